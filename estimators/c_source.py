@@ -1,11 +1,11 @@
 """A model as C: its estimator's files joined with the runtime's, and its constants as a header.
 
-The C files are data in `fmu_src/c`. Every FMU, the controller export and the compiled replay use them.
+The C files are data in `c/`. Every FMU, the controller export and the compiled replay use them.
 """
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +20,7 @@ from .runs import CLOCK_TOLERANCE, MAX_SAMPLES_PER_STEP
 
 _MIN_SIZE_TO_ALIGN = 32
 # A file is known by its name alone, whichever folder of `c/` holds it.
-_FILES = {path.name: path for path in (Path(__file__).parents[1] / "fmu_src" / "c").rglob("*.[ch]")}
+_FILES = {path.name: path for path in (Path(__file__).parent / "c").rglob("*.[ch]")}
 _INCLUDE = re.compile(r'^#include (?:"([\w.]+)"|ESTIMATOR_SOURCE).*\n', re.MULTILINE)
 
 
@@ -29,13 +29,14 @@ def fixed_source(name: str) -> str:
     return _FILES[name].read_text(encoding="utf-8")
 
 
-def joined_source(model: Model, entry: str) -> str:
-    """Return `entry` with the files of `c/` that it includes, the estimator's too, written into it.
+def joined_source(model: Model, entry: str, more: Sequence[Path] = ()) -> str:
+    """Return `entry` with the files of `c/` and of `more` that it includes written into it.
 
     As one translation unit it defines no outside name but its interface, and suits any build system.
     """
     if model.estimator not in ESTIMATORS:
         raise InputError("An estimator written in Python has no C form. Use the python back end.")
+    files = _FILES | {path.name: path for path in more}
     seen = set()
 
     def included(match: re.Match[str]) -> str:
@@ -43,12 +44,12 @@ def joined_source(model: Model, entry: str) -> str:
         if name in seen:
             return ""
         seen.add(name)
-        if name not in _FILES:
+        if name not in files:
             return match[0]
-        text = _INCLUDE.sub(included, fixed_source(name))
+        text = _INCLUDE.sub(included, files[name].read_text(encoding="utf-8"))
         return f"\n/* ---- {name} ---- */\n\n{text}\n/* ---- end of {name} ---- */\n"
 
-    return _INCLUDE.sub(included, fixed_source(entry))
+    return _INCLUDE.sub(included, files[entry].read_text(encoding="utf-8"))
 
 
 def _initialiser(array: np.ndarray, margin: str) -> str:

@@ -1,4 +1,4 @@
-"""The one table of estimators. Each is a module here and a C file of the same name in `fmu_src/c`."""
+"""The one table of estimators. Each is a module here and a C file of the same name in `c/`."""
 
 from importlib import import_module
 

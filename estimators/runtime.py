@@ -1,6 +1,6 @@
 """What stands between a host and any estimator: scaling, guards, the sample clock and the flags.
 
-`fmu_src/c/runtime/runtime.c` is its twin, line for line.
+`c/runtime/runtime.c` is its twin, line for line.
 """
 
 import math

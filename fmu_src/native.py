@@ -1,6 +1,7 @@
 """The native back end: C with the weights compiled in."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..core.compiler import PLATFORMS, package_folder, shared_libraries, shared_library
 from ..core.progress import track
@@ -11,13 +12,15 @@ from .headers import identity_header, port_table
 from .identity import Identity, identify
 from .platforms import FMI3_FOLDERS
 
+_C_FILES = list((Path(__file__).parent / "c").rglob("*.[ch]"))
+
 
 def contents(
     model: Model, name: str, platforms: Sequence[str], fmi: int
 ) -> tuple[Identity, dict[str, bytes]]:
     """Return the identity of a native FMU, and its sources and binaries by their paths in it."""
     sources = {
-        "fmu.c": joined_source(model, f"fmi{fmi}.c").encode(),
+        "fmu.c": joined_source(model, f"fmi{fmi}.c", _C_FILES).encode(),
         "weights.h": weights_header(model),
         "ports.h": port_table(model),
     }
