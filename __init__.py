@@ -4,4 +4,4 @@
 models, `socfmu.fmu_src` exports them as FMUs or C, and `socfmu.scenarios` puts FMUs to the test.
 """
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
