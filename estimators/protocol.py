@@ -7,11 +7,12 @@ A log is `fitted` if, at some shift in time, it agrees with one training log in 
 
 Both also need about the same temperature. So the same cycle from a clearly different SOC, or at
 another temperature, is `held-out`: what an estimator learns is how voltage follows SOC and
-temperature, and it has not seen that part.
+temperature, and it has not seen that part. A match that is short, or that covers little of the
+log, may be chance, and gives `unknown`.
 """
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from typing import Any, Literal
@@ -49,6 +50,10 @@ _MAX_NOISE_V = 0.015
 _RECORDING_LOAD_SHARE = 0.1
 #: A voltage with a smaller standard deviation could be any rest.
 _MIN_VOLTAGE_SPREAD_V = 0.005
+#: Fewer blocks than this can agree by chance, as the recording and as the drive.
+_MIN_RECORDING_BLOCKS, _MIN_DRIVE_BLOCKS = 16, 30
+#: The share of a log that the model must have seen as the same drive.
+_SEEN_SHARE = 0.2
 
 #: The same drive: the share of the shorter log that must agree.
 _DRIVE_SHARE = 0.5
@@ -95,7 +100,7 @@ def protocol_of(
     Returns:
         `fitted` if the model saw this drive, also where the log is a rounded, noisy, resampled or
         partial copy. `held-out` if it did not. `external` if `model` is None. `unknown` if the model
-        has no sketch of a training log, as in format 1, or the log is too short to tell.
+        has no sketch of a training log, as in format 1, or if too little of the log agrees to tell.
 
     Example:
         >>> from socfmu.estimators import train
@@ -124,17 +129,49 @@ def protocol_of(
     if blocks < _MIN_BLOCKS:
         return "unknown"
     tested = _tested(log, block_s, cells_series or _cells_series(header, log))
-    recorded_blocks, is_possible = 0, False
+    recorded_blocks, driven_blocks, is_possible = 0, 0.0, False
     for sketch in sketches:
         seen = sketch.signals()
         match = _same_recording(tested, seen)
         is_possible |= match is _Match.POSSIBLE
         # A long log may hold a standard charge that repeats a trained one, and still be new.
         recorded_blocks += sketch.blocks if match is _Match.YES else 0
-        if recorded_blocks >= _DRIVE_SHARE * blocks or _same_drive(tested, seen):
+        if recorded_blocks >= _DRIVE_SHARE * blocks:
+            return "fitted"
+        agreeing = _same_drive(tested, seen)
+        is_possible |= agreeing > 0
+        if agreeing >= _MIN_DRIVE_BLOCKS:
+            driven_blocks += agreeing
+        if driven_blocks >= _SEEN_SHARE * blocks:
             return "fitted"
     has_all = blocks <= _MAX_BLOCKS and all(source.sketch or source.rows < _WINDOW for source in sources)
     return "held-out" if has_all and not is_possible else "unknown"
+
+
+def copies_of(
+    log: pd.DataFrame, sketched: Sequence[Floats | None], block_s: float, cells_series: int
+) -> set[int]:
+    """Return the places in `sketched` of the logs that are the same recording or drive as `log`.
+
+    Args:
+        log: A table with time, current and voltage.
+        sketched: The `signals` of each other log's sketch, or None for a log to pass over.
+        block_s: The length of the sketches' blocks, in s.
+        cells_series: The number of cells in series behind the voltage of `log`.
+    """
+    if elapsed_s(log)[-1] // block_s <= _MIN_BLOCKS:
+        return set()
+    tested = _tested(log, block_s, cells_series, max_phases=4)
+    low, high = tested[1:].min(axis=(1, 2)), tested[1:].max(axis=(1, 2))
+    tolerances = (_DRIVE_VOLTAGE_V, _TEMPERATURE_TOLERANCE_C)
+
+    def is_copy(seen: Floats) -> bool:
+        for least, most, values, tolerance in zip(low, high, seen[1:], tolerances, strict=False):
+            if values.min() > most + tolerance or values.max() < least - tolerance:
+                return False
+        return _same_recording(tested, seen) is _Match.YES or _same_drive(tested, seen) > 0
+
+    return {k for k, seen in enumerate(sketched) if seen is not None and is_copy(seen)}
 
 
 class Protocols:
@@ -196,13 +233,13 @@ def _has_load(tested: Floats, seen: Floats) -> bool:
     if _is_same_load(a[0], b[0], _LIKE_LOAD_SHARE):
         return True
     level = [np.stack([signals[0], np.zeros_like(signals[0])]) for signals in (tested, seen)]
-    return _same_drive(level[0], level[1], _LIKE_DRIVE)
+    return _same_drive(level[0], level[1], _LIKE_DRIVE) > 0
 
 
-def _tested(log: pd.DataFrame, block_s: float, cells_series: int) -> Floats:
+def _tested(log: pd.DataFrame, block_s: float, cells_series: int, max_phases: int = 10) -> Floats:
     blocks = int(elapsed_s(log)[-1] // block_s) - 1
     # The blocks of the log may begin anywhere in a block of the sketch, so several phases are tried.
-    phases = int(np.clip(_MAX_BLOCKS // blocks, 2, 10))
+    phases = int(np.clip(_MAX_BLOCKS // blocks, 2, max_phases))
     edges_s = block_s * (np.arange(phases)[:, None] / phases + np.arange(min(blocks, _MAX_BLOCKS) + 1))
     return block_means(log, edges_s, cells_series)
 
@@ -293,7 +330,7 @@ def _same_recording(tested: Floats, seen: Floats) -> _Match:
     # The overlap must not leave out the one part in which the voltage moves.
     if spread_v < 0.5 * (tested[1, 0] if log_is_shorter else seen[1]).std() - noise_v:
         return _Match.NO
-    if spread_v < _MIN_VOLTAGE_SPREAD_V or shifts.shorter < _WINDOW:
+    if spread_v < _MIN_VOLTAGE_SPREAD_V or shifts.shorter < _MIN_RECORDING_BLOCKS:
         return _Match.POSSIBLE if log_is_shorter and _rms(difference_v) <= _RECORDING_VOLTAGE_V else _Match.NO
     return _Match.YES if _rms(by_window_v) <= 0.15 * spread_v else _Match.NO
 
@@ -305,14 +342,15 @@ def _with_load_changes(signals: Floats) -> Floats:
     return np.concatenate([[scale * np.tanh(changes / scale)], signals[1:, ..., 1:]])
 
 
-def _same_drive(tested: Floats, seen: Floats, strictness: float = 1.0) -> bool:
+def _same_drive(tested: Floats, seen: Floats, strictness: float = 1.0) -> float:
+    """Return over how many blocks the two are the same drive: 0 if they are not."""
     if min(tested.shape[2], seen.shape[1]) <= _MIN_CHANGES:
-        return False
+        return 0.0
     tested, seen = _with_load_changes(tested), _with_load_changes(seen)
     shifts = _Shifts(tested.shape[2], seen.shape[1], _DRIVE_SHARE)
     comparable = shifts.comparable(tested, seen, _DRIVE_VOLTAGE_V)
     if not comparable.any():
-        return False
+        return 0.0
     norms = np.sqrt(np.multiply(*shifts.sums(tested[0] ** 2, seen[0] ** 2)).clip(1e-12))
     merit = shifts.products(tested[0], seen[0]) / norms * np.sqrt(shifts.overlap)
     a, b = shifts.best(np.where(comparable, merit, -np.inf), tested, seen)
@@ -325,7 +363,9 @@ def _same_drive(tested: Floats, seen: Floats, strictness: float = 1.0) -> bool:
     changes = _WINDOW * _window_means(1.0 * is_change)
     agreeing = float(changes[agrees].sum())
     needed = strictness * _DRIVE_SHARE * shifts.shorter
-    if agreeing < strictness * _MIN_CHANGES or agreeing / changes.sum() * a.shape[1] < needed:
-        return False
+    blocks = agreeing / max(float(changes.sum()), 1.0) * a.shape[1]
+    if agreeing < strictness * _MIN_CHANGES or blocks < needed:
+        return 0.0
     correlation = product[agrees].sum() / np.sqrt(a_square[agrees].sum() * b_square[agrees].sum())
-    return bool(np.arctanh(min(correlation, 0.999)) * np.sqrt(agreeing - 3) >= strictness * _MIN_SIGNIFICANCE)
+    significance = np.arctanh(min(correlation, 0.999)) * np.sqrt(agreeing - 3)
+    return float(blocks) if significance >= strictness * _MIN_SIGNIFICANCE else 0.0

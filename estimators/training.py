@@ -23,9 +23,9 @@ from .model import HeldBack, Model, Provenance, Source
 from .registry import estimator_class
 from .runs import Run, TrainingData, cell_scales, resample
 from .sketch import fingerprint, sketch_logs
+from .sources.split import held_back_logs
 from .training_logs import Battery, LogSources, labelled_parts, load_training_logs
 
-_HELD_BACK_SHARE = 0.2
 _MIN_SAMPLES = 20
 _MIN_SOC_RANGE = 0.1
 #: An RMSE from which a model is of no use. Always answering 0.5 gives about 0.29.
@@ -90,19 +90,17 @@ def train(
     arguments = (capacity_ah, cells_series, cells_parallel, seed, sample_time_s)
     battery = validate(_Arguments, dict(zip(_Arguments.model_fields, arguments, strict=True)), "Training")
     tables, cells_series, signals = load_training_logs(logs, battery, initial_soc, read_options)
-    # Copies of one log stay together, so that none is scored by a fit that saw another.
-    copies: dict[str, list[Run]] = {}
-    for table in tables:
+    by_log: dict[int, list[Run]] = {}
+    for k, table in enumerate(tables):
         parts = (
             resample(part, sample_time_s, cells_series, cells_parallel)
             for part in labelled_parts(table, signals)
         )
         if runs := [run for run in parts if len(run) > 1]:
-            copies.setdefault(fingerprint(table), []).extend(runs)
+            by_log[k] = runs
         else:
             notices.warning("%s is left out: it holds no whole labelled sample.", log_name(table))
-    by_log = list(copies.values())
-    data = TrainingData(_joined(by_log), capacity_ah, sample_time_s, signals, seed)
+    data = TrainingData(_joined(by_log.values()), capacity_ah, sample_time_s, signals, seed)
     data.require_rows(_MIN_SAMPLES, estimator)
     _check_soc_range(data)
 
@@ -111,7 +109,12 @@ def train(
         # For a quick fit, describing the logs is a fair part of the work.
         sketches = beside.submit(sketch_logs, tables, cells_series)
         covering = beside.submit(coverage, tables, capacity_ah * cells_parallel)
-        held_back = _held_back_error(estimator, chosen, data, by_log) if hold_back else None
+        held_back = None
+        if hold_back:
+            held = held_back_logs(
+                [tables[k] for k in by_log], [sketches.result()[k] for k in by_log], cells_series
+            )
+            held_back = _held_back_error(estimator, chosen, data, list(by_log.values()), held)
         with task(f"Training {estimator}"):
             parameters = _fit(kind, chosen, data)
         if hold_back:
@@ -194,18 +197,17 @@ def _fit(kind: type[Estimator], options: Document, data: TrainingData) -> Estima
 
 
 def _held_back_error(
-    estimator: str, options: Document, data: TrainingData, by_log: Sequence[Sequence[Run]]
+    estimator: str, options: Document, data: TrainingData, by_log: Sequence[Sequence[Run]], held: set[int]
 ) -> HeldBack | None:
-    if len(by_log) < 2:
-        notices.info("With one log, no whole run can be held back, so there is no held-back error.")
+    if not held:
+        notices.info(
+            "With one log, or copies of one, no whole run can be held back, so there is no held-back error."
+        )
         return None
-    # Evenly through the sorted names, which tend to be grouped by temperature or age.
-    count = max(1, round(_HELD_BACK_SHARE * len(by_log)))
-    held = {int((k + 0.5) * len(by_log) / count) for k in range(count)}
     rest = replace(data, runs=_joined(runs for k, runs in enumerate(by_log) if k not in held))
     unseen = _joined(by_log[k] for k in sorted(held))
     try:
-        with task(f"Training {estimator} without {count} of {len(by_log)} logs"):
+        with task(f"Training {estimator} without {len(held)} of {len(by_log)} logs"):
             parameters = _fit(estimator_class(estimator), options, rest)
     except InputError as error:
         notices.warning("There is no held-back error, as the other logs alone give no fit: %s", error)

@@ -69,6 +69,13 @@ def test_a_log_is_fitted_when_the_model_saw_a_part_of_it_or_one_cell_of_it(wltc)
     assert protocol_of(train("elm", cell, 20.0, **QUICK), wltc, cells_series=96) == "fitted"
 
 
+def test_a_short_match_is_too_little_evidence(model, wltc):
+    for first in (200, 1000, 1400):
+        piece = wltc[first : first + 131]
+        assert protocol_of(train("elm", piece, 20.0, **PACK, **QUICK), wltc) == "unknown"
+        assert protocol_of(model, piece.assign(voltage_v=piece.voltage_v - 3)) != "fitted"
+
+
 def test_random_drives_of_one_car_are_not_taken_for_each_other():
     model = train("elm", training_drives(count=30), 20.0, **PACK, **QUICK)
     assert {protocol_of(model, log) for log in training_drives(count=30, seed=1)} == {"held-out"}

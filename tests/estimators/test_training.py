@@ -28,6 +28,20 @@ def test_a_copy_of_a_log_is_not_held_back_from_itself(cell_logs):
     assert train("elm", [cell_logs[0], cell_logs[0].copy()], 3.0, options=SMALL).provenance.held_back is None
 
 
+@pytest.mark.parametrize(
+    "change",
+    [lambda log: log.round(2), lambda log: log[203:], lambda log: log[::2]],
+    ids=["rounded", "cut", "thinned"],
+)
+def test_changed_copies_stay_on_one_side_of_the_split(cell_logs, change):
+    copies = [change(log) for log in cell_logs]
+    for copy in copies:
+        copy.attrs = {"name": f"copy of {copy.attrs['name']}"}
+    held = train("elm", [*cell_logs, *copies], 3.0, options=SMALL).provenance.held_back
+    assert held.runs == ("drive0.csv", "copy of drive0.csv")
+    assert train("elm", [cell_logs[0], copies[0]], 3.0, options=SMALL).provenance.held_back is None
+
+
 def test_one_seed_gives_one_file_and_another_seed_another(socfmu, folder, tmp_path):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         words = ("--capacity", 3, "--seed", seed, "--set", "nodes=20", "--set", "history_s=5,50")
