@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -29,7 +29,9 @@ class Sample(NamedTuple):
 
     `duration_s` is the model's sample time, but 0 in the first sample and up to years across a gap.
     `soc_reference` is a label for the sample's end, or NaN. A `blind` sample has a usable current
-    only; its other signals repeat their last good values.
+    only; its other signals repeat their last good values. `lost` is for an estimator that `diagnoses`: the
+    `Fault` bits of the signals that were unusable at some time in the sample. `extras` holds the model's
+    further inputs and parameters, as the host last set them.
     """
 
     duration_s: float
@@ -41,6 +43,8 @@ class Sample(NamedTuple):
     speed_m_s: float = 0.0
     soc_reference: float = math.nan
     blind: bool = False
+    lost: int = 0
+    extras: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ class RuntimeState:
 
 
 def _sample(duration_s: float, cell: Sequence[float], label: float = math.nan, blind: bool = False) -> Sample:
-    return Sample._make((duration_s, *cell, label, blind))
+    return Sample._make((duration_s, *cell, label, blind, 0, None))
 
 
 def _at_rest(cell: Sequence[float]) -> tuple[float, ...]:
