@@ -14,10 +14,11 @@ import pandas as pd
 from tracks import TRACKS, files
 
 from socfmu.estimators import Model, Runtime, replay, train
-from socfmu.estimators.fusion.bank import RESISTANCE, SOC, voltage_at
 from socfmu.estimators.fusion.capability import terms_after
-from socfmu.estimators.fusion.filter import FusionState
+from socfmu.estimators.fusion.cell_state import voltage_at
+from socfmu.estimators.fusion.estimator import FusionState
 from socfmu.estimators.fusion.polarisation import retention
+from socfmu.estimators.fusion.stepping import cell_state
 from socfmu.vehicle import load_cell, load_vehicle, simulate, simulate_cell, training_drives
 
 Row = tuple[str, str]
@@ -146,11 +147,10 @@ def energy() -> Iterator[Row]:
 
 def voltage_after(model: Model, state: FusionState, current_a: float, duration_s: float) -> float:
     """Return the voltage that the model predicts for the end of a pulse, with no margin."""
-    curves, load = model.parameters.cell.isotherm(state.temperature_c), current_a / model.capacity_ah
-    terms = terms_after(curves, state, load, retention(duration_s))
-    return float(
-        voltage_at(curves, state.best[SOC] - load * duration_s / 3600, terms, state.best[RESISTANCE])[0]
-    )
+    cell, load = model.parameters.cell, current_a / model.capacity_ah
+    now = cell_state(cell, state.mean)
+    terms, soc = terms_after(cell, now, load, retention(duration_s)), now.soc - load * duration_s / 3600
+    return float(voltage_at(cell.isotherm(now.temperature_c), soc, terms, now.resistance_factor)[0])
 
 
 def pulses() -> Iterator[Row]:

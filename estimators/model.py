@@ -15,7 +15,8 @@ from .registry import ESTIMATORS, estimator_class
 from .sketch import Sketch
 
 #: Format 2 added the sketch of each training log, and changed the parameters of `fusion`.
-FORMAT_VERSION = 2
+#: Format 3 added to those.
+FORMAT_VERSION = 3
 MAX_CELLS = 1_000_000
 _LIMIT_BYTES = 100_000_000
 _RANGE_MARGIN = 0.05
@@ -76,7 +77,7 @@ class Header(Document):
 
 
 class _ModelFile(Header):
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     parameters: dict[str, Any]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...core.documents import Floats
 from . import constants as c
+from .cell_state import voltage_at
 from .map import (
     CHARGING,
     FADE,
@@ -146,14 +147,6 @@ def terms_of(bank: Bank, seen: Observation) -> tuple[Floats, Floats]:
     return terms, cell.level_knee**2 * inverse**3
 
 
-def voltage_at(curves: Isotherm, soc: Any, terms: Floats, resistance: Any) -> tuple[Floats, Floats]:
-    """Return the voltage in V at each SOC, and the map's columns there."""
-    columns = curves.columns_at(soc)
-    parts_v = columns[..., :TERMS] * terms
-    drop_v, other_v = parts_v[..., :LOAD_TERMS].sum(axis=-1), parts_v[..., LOAD_TERMS:].sum(axis=-1)
-    return curves.ocv_at(soc) + (1.0 + resistance) * drop_v + other_v, columns
-
-
 def expect(bank: Bank, seen: Observation) -> Forecast:
     """Return what each filter expects of a window."""
     cell, soft_share = seen.curves.cell, _soft_share(seen.curves.cell)
@@ -163,7 +156,7 @@ def expect(bank: Bank, seen: Observation) -> Forecast:
     reach = np.maximum(spread, np.minimum(np.maximum(to_edge, c.FULL_STD), c.MIN_REACH))
     terms, level_slopes = terms_of(bank, seen)
     socs = np.array([soc - reach, soc + reach, soc])
-    (below_v, above_v, voltage_v), (_, _, columns) = voltage_at(seen.curves, socs, terms, resistance)
+    (below_v, above_v, voltage_v), (_, _, columns) = voltage_at(seen.curves, socs, terms, 1.0 + resistance)
     drop_v = (columns[:, :LOAD_TERMS] * terms[:, :LOAD_TERMS]).sum(axis=1)
     lag_gains_v = (
         columns[:, _LAGGED] + soft_share * columns[:, _SOFT_LAGGED] + level_slopes * columns[:, _LEVELLED]
@@ -196,6 +189,7 @@ def expect(bank: Bank, seen: Observation) -> Forecast:
         + (c.UNSEEN_GAIN * columns[:, UNSEEN_ERROR]) ** 2
         + (c.HYSTERESIS_GAIN * columns[:, HYSTERESIS]) ** 2
         + novel_v**2
+        + seen.curves.extra_error_v**2
         + c.MIN_ERROR_V**2
     )
     fast_variance = columns[:, FAST_ERROR] ** 2 * (lagged[:, LAG_4_S] ** 2 + IDLE_ACTIVITY)

@@ -129,20 +129,3 @@ MIN_SPIKE_LOAD, WARY_S = 1.0, 300.0
 NOVELTY_SCALES = np.array([2.0, 0.1, 5.0])
 #: For each unit of novelty: the map's error in volts and as a share of the overpotential, and `soc_std`.
 NOVEL_ERROR_V, NOVEL_SHARE, NOVEL_STD = 0.002, 0.1, 0.01
-
-# Energy and power.
-#: The recent load is a mean over this much driving. At the start, that of training counts for `USUAL_S`.
-RECENT_S, USUAL_S = 1800.0, 150.0
-#: The mean square of a usual drive's load, over its squared mean.
-USUAL_SQUARE = 2.5
-#: How much of a drive's swings of load each lagged load follows.
-SWING_SHARE = np.array([0.7, 0.4, 0.1, 0.0, 0.0])
-#: A drive ends when the voltage reaches its limit at this many deviations above the mean load.
-CUT_OFF_STDS = 0.2
-#: The charge of a drive flows at no more than this many mean loads above the mean.
-MAX_PEAK = 8.0
-ENERGY_STEPS, HALVINGS, MAX_LOAD = 32, 18, 100.0
-#: The power limits take the overpotential this much larger, and more for each kelvin colder than training.
-POWER_MARGIN, POWER_MARGIN_PER_K = 0.04, 0.02
-#: They move SOC to the safe side by at most this share of the way to its end, or by `STEEP_END_SOC`.
-ROOM_SHARE, STEEP_END_SOC = 0.7, 0.1

@@ -1,9 +1,7 @@
 """`fusion`: counted charge and a learned voltage map, joined by a bank of Kalman filters."""
 
-import copy
-import math
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -11,12 +9,11 @@ from pydantic import Field
 from ...core.documents import Document
 from ..interface import Capability, Constant, Estimate, Estimator, Sample
 from ..runs import TrainingData
-from . import constants as c
+from . import capability as limits
+from . import constants, stepping
 from . import map as voltage_map
-from . import stepping
-from .bank import CAPACITY_FADE, Prior
-from .capability import capability
-from .filter import FusionState, Habits, Reading, acquire, combine
+from .cell_state import CellState
+from .filter import FilterState, Reading
 from .fitting import fit_map
 from .map import VoltageMap
 from .migration import upgraded
@@ -35,6 +32,14 @@ class FusionOptions(Document):
     smoothing: float = Field(
         1.0, ge=1e-3, le=1e6, description="A factor on the smoothness of the voltage map."
     )
+
+
+class FusionState(NamedTuple):
+    """All that `fusion` remembers."""
+
+    #: The filter of the mean cell.
+    mean: FilterState
+    usage: limits.Usage
 
 
 class Fusion(Estimator):
@@ -59,54 +64,48 @@ class Fusion(Estimator):
 
     @classmethod
     def upgrade(cls, stored: dict[str, Any]) -> dict[str, Any]:
-        return upgraded(stored["parameters"])
+        return upgraded(stored["parameters"], stored["format_version"])
 
     def start(self, sample: Sample, initial_soc: float | None) -> tuple[FusionState, Estimate]:
-        habits = Habits(self.cell.usual_load, c.USUAL_SQUARE * self.cell.usual_load**2)
-        state = acquire(self.cell, self._prior(), habits, self._reading(sample), initial_soc)
-        estimate = self._estimate(state)
-        if initial_soc is None:
-            return state, estimate
-        std = max(estimate.soc_std, abs(estimate.soc - initial_soc))
-        return state, estimate._replace(soc=initial_soc, soc_std=std)
+        spreads = np.array([self.offset_std, self.capacity_std, self.resistance_std])
+        mean = stepping.start(self.cell, spreads, self._reading(sample), initial_soc)
+        estimate = self._estimate(stepping.cell_state(self.cell, mean))
+        if initial_soc is not None:
+            std = max(estimate.soc_std, abs(estimate.soc - initial_soc))
+            estimate = estimate._replace(soc=initial_soc, soc_std=std)
+        return FusionState(mean, limits.usual_usage(self.cell)), estimate
 
     def step(self, state: FusionState, sample: Sample) -> tuple[FusionState, Estimate]:
-        now = self._reading(sample)
-        state, rejected = stepping.advance(self.cell, _own(state), now, sample.duration_s, sample.blind)
-        return state, self._estimate(state, rejected)
+        mean = stepping.advance(self.cell, state.mean, self._reading(sample), sample.duration_s, sample.blind)
+        now = stepping.cell_state(self.cell, mean)
+        return FusionState(mean, limits.updated_usage(state.usage, now, sample.duration_s)), self._estimate(
+            now
+        )
 
     def sleep(self, state: FusionState, duration_s: float) -> FusionState:
-        return stepping.sleep(self.cell, _own(state), duration_s)
+        return state._replace(mean=stepping.sleep(self.cell, state.mean, duration_s))
 
     def resume(
         self, state: FusionState, soh: float, resistance_factor: float, current_offset_a: float
     ) -> FusionState:
-        state, prior = _own(state), state.prior
-        fade = 1.0 / soh - self.cell.soc_per_charge
-        given = np.array([math.nan, current_offset_a / self.capacity_ah, fade, resistance_factor - 1.0])
-        known, mean, variance = ~np.isnan(given), state.bank.mean.copy(), prior.known_variance.copy()
-        mean[:, np.flatnonzero(known)] = given[known]
-        if known[CAPACITY_FADE]:
-            variance[CAPACITY_FADE] = c.SAME_CAPACITY_STD**2
-        state.bank = state.bank._replace(mean=mean)
-        state.prior = Prior(
-            np.where(known, given, prior.mean), prior.variance, np.where(known, given, 0.0), variance
-        )
-        combine(self.cell, state)
-        return state
+        offset = current_offset_a / self.capacity_ah
+        return state._replace(mean=stepping.resume(self.cell, state.mean, soh, resistance_factor, offset))
 
     def capability(
         self, state: FusionState, horizon_s: float, voltage_min_v: float, voltage_max_v: float
     ) -> Capability:
-        return capability(self.cell, state, self._estimate(state), horizon_s, voltage_min_v, voltage_max_v)
+        now = stepping.cell_state(self.cell, state.mean)
+        found = limits.capability(self.cell, now, state.usage, horizon_s, voltage_min_v, voltage_max_v)
+        return Capability._make(self.capacity_ah * one for one in found)
 
     def c_constants(self) -> Mapping[str, Constant]:
         # The map's whole numbers are indices, which the C names itself.
         of_map = {name: value for name, value in vars(voltage_map).items() if not isinstance(value, int)}
+        of_limits = {name: value for name, value in vars(limits).items() if not hasattr(voltage_map, name)}
         return {
             **{
                 name: value
-                for name, value in {**of_map, **vars(c)}.items()
+                for name, value in {**of_map, **of_limits, **vars(constants)}.items()
                 if name.isupper() and name[0] != "_" and isinstance(value, Constant)
             },
             "TEMPERATURES": len(self.cell.temperature_c),
@@ -122,37 +121,13 @@ class Fusion(Estimator):
     def _reading(self, sample: Sample) -> Reading:
         return Reading(sample.current_a / self.capacity_ah, sample.voltage_v, sample.temperature_c)
 
-    def _prior(self) -> Prior:
-        in_training = np.array([0.0, 0.0, 2.0 * self.cell.soc_per_charge_std, 0.0]) ** 2
-        wide = np.array([0.0, self.offset_std, self.capacity_std, self.resistance_std]) ** 2
-        narrow = np.array([0.0, c.NO_OFFSET_STD, c.SAME_CAPACITY_STD, c.SAME_RESISTANCE_STD]) ** 2
-        return Prior(
-            np.array([0.0, 0.0, c.AGED_FADE, 0.0]), wide + in_training, np.zeros(4), narrow + in_training
-        )
-
-    def _estimate(self, state: FusionState, rejected: bool = False) -> Estimate:
-        cell, sums = self.cell, state.sums
-        soc, offset, fade, resistance = state.best.tolist()
-        soc_per_charge = max(cell.soc_per_charge + fade, cell.soc_per_charge / 4.0)
-        variance = (
-            c.STD_GAIN**2 * (1.0 + state.squared_misfit / 2.0) * state.soc_variance
-            + sums.count_variance
-            + (c.MIN_STD_GAIN * min(cell.relative_error, 0.1)) ** 2
-            + (c.NOVEL_STD * min(state.novelty, 1.0)) ** 2
-        )
+    def _estimate(self, now: CellState) -> Estimate:
         return Estimate(
-            soc - soc_per_charge * (sums.charge - offset * sums.on_h),
-            min(math.sqrt(variance), 0.5),
-            offset * self.capacity_ah,
-            self.capacity_ah / soc_per_charge,
-            rejected,
-            1.0 / soc_per_charge,
-            max(1.0 + resistance, 0.25),
+            soc=now.soc,
+            soc_std=now.soc_std,
+            current_offset_a=now.offset * self.capacity_ah,
+            capacity_ah=now.soh * self.capacity_ah,
+            rejected=now.rejected,
+            soh=now.soh,
+            resistance_factor=now.resistance_factor,
         )
-
-
-def _own(state: FusionState) -> FusionState:
-    """Return a copy whose fields can be assigned without changing `state`."""
-    state = copy.copy(state)
-    state.sums, state.screen = copy.copy(state.sums), copy.copy(state.screen)
-    return state

@@ -30,7 +30,6 @@ from .bank import (
     weigh_hypotheses,
 )
 from .map import (
-    HYSTERESIS_SWING,
     LAG_20_S,
     LAG_100_S,
     LAG_3000_S,
@@ -82,16 +81,12 @@ class Rest(NamedTuple):
 class Habits(NamedTuple):
     """What has been seen of the car's use. It outlasts a fresh start of the filters."""
 
-    #: The mean load of recent discharge and its mean square, and the time that they cover.
-    load: float
-    squared_load: float
-    driven_s: float = c.USUAL_S
     rest: Rest = Rest()
     longest_rest_s: float = 0.0
 
 
 @dataclass
-class FusionState:
+class FilterState:
     """All that `fusion` remembers."""
 
     bank: Bank
@@ -120,6 +115,8 @@ class FusionState:
     misled: bool = False
     #: The SOC that may have gone uncounted since the current was last seen.
     uncounted: float = 0.0
+    load: float = 0.0
+    rejected: bool = False
 
     def likeliest(self) -> Bank:
         """Return the likeliest filter, as a bank of one."""
@@ -136,21 +133,22 @@ class Reading(NamedTuple):
 
 def acquire(
     cell: VoltageMap, prior: Prior, habits: Habits, now: Reading, initial_soc: float | None
-) -> FusionState:
+) -> FilterState:
     """Return the state after one sample."""
     terms, novelty = load_terms(cell, RELAXED, now.load), _novelty(cell, now)
     curves = cell.isotherm(now.temperature_c)
     seen = Observation(curves, terms, np.ones(LAGS), 0.0, 1.0, now.voltage_v, c.FIRST_NOISE_V**2, novelty)
     screen = Screen(terms, now.voltage_v, now.load, now.voltage_v, cell.usual_load**2)
-    state = FusionState(
+    state = FilterState(
         first_filters(prior, seen, initial_soc), prior, habits, screen, now.load, now.temperature_c, novelty
     )
+    state.load = now.load
     combine(cell, state)
     _aim_screen(state, curves)
     return state
 
 
-def close_window(cell: VoltageMap, state: FusionState, sound: Reading | None = None) -> FusionState:
+def close_window(cell: VoltageMap, state: FilterState, sound: Reading | None = None) -> FilterState:
     """Return the state with its filters updated. If they are lost, they start afresh from `sound`."""
     curves = cell.isotherm(state.temperature_c)
     _count_window(cell, state)
@@ -168,7 +166,7 @@ def close_window(cell: VoltageMap, state: FusionState, sound: Reading | None = N
     return state
 
 
-def combine(cell: VoltageMap, state: FusionState) -> None:
+def combine(cell: VoltageMap, state: FilterState) -> None:
     """Weigh the filters, drop those that are ruled out or repeat a neighbour, and take their mean."""
     bank = weigh_hypotheses(state.bank, state.prior, cell)
     shares = bank.weight * bank.evidence / (bank.weight @ bank.evidence)
@@ -200,7 +198,7 @@ def _novelty(cell: VoltageMap, now: Reading) -> float:
     return min(float((np.maximum(np.maximum(low - now, now - high), 0.0) / c.NOVELTY_SCALES).sum()), 20.0)
 
 
-def _aim_screen(state: FusionState, curves: Isotherm) -> None:
+def _aim_screen(state: FilterState, curves: Isotherm) -> None:
     screen, soc = state.screen, state.best[SOC]
     screen.gains_v = (1.0 + state.best[RESISTANCE]) * curves.columns_at(soc)[:LOAD_TERMS]
     below_v, above_v = curves.ocv_at(np.array([soc - c.MIN_REACH, soc + c.MIN_REACH])).tolist()
@@ -208,12 +206,12 @@ def _aim_screen(state: FusionState, curves: Isotherm) -> None:
     screen.good_drop_v = float(screen.gains_v @ screen.good_terms)
 
 
-def _has_grown(state: FusionState) -> bool:
+def _has_grown(state: FilterState) -> bool:
     """Return whether the filters explain the voltage by a capacity that no cell could have."""
     return bool(state.best[CAPACITY_FADE] < -3.0 * math.sqrt(state.prior.variance[CAPACITY_FADE]))
 
 
-def _reacquire(cell: VoltageMap, before: FusionState, now: Reading) -> FusionState:
+def _reacquire(cell: VoltageMap, before: FilterState, now: Reading) -> FilterState:
     """Start afresh, and keep the sensor's noise and most of what was known of the cell's age."""
     state = acquire(cell, before.prior, before.habits, now, None)
     state.screen.noise_variance = before.screen.noise_variance
@@ -230,7 +228,7 @@ def _reacquire(cell: VoltageMap, before: FusionState, now: Reading) -> FusionSta
     return state
 
 
-def _count_window(cell: VoltageMap, state: FusionState) -> None:
+def _count_window(cell: VoltageMap, state: FilterState) -> None:
     sums, spans = state.sums, np.zeros(STATES)
     spans[[OFFSET, CAPACITY_FADE, RESISTANCE]] = (
         sums.elapsed_s / c.OFFSET_S,
@@ -248,7 +246,7 @@ def _count_window(cell: VoltageMap, state: FusionState) -> None:
     state.age_s = min(state.age_s + sums.elapsed_s, c.MAX_AGE_S)
 
 
-def _note_rest(state: FusionState, load: float, variance: float, duration_s: float, period_s: float) -> None:
+def _note_rest(state: FilterState, load: float, variance: float, duration_s: float, period_s: float) -> None:
     """A car at rest draws no current, so what the sensor reads in the longest rest is probably its offset."""
     rest = state.habits.rest
     if abs(load) > REST_C_RATE or variance > c.STEADY_LOAD_STD**2:
@@ -270,18 +268,7 @@ def _note_rest(state: FusionState, load: float, variance: float, duration_s: flo
     state.habits = state.habits._replace(rest=rest, longest_rest_s=max(total_s, state.habits.longest_rest_s))
 
 
-def _note_use(state: FusionState, load: float, squared_load: float, elapsed_s: float) -> None:
-    habits = state.habits
-    driven_s = min(habits.driven_s + elapsed_s, c.RECENT_S)
-    share = min(elapsed_s / driven_s, 1.0)
-    state.habits = habits._replace(
-        load=habits.load + share * (load - habits.load),
-        squared_load=habits.squared_load + share * (squared_load - habits.squared_load),
-        driven_s=driven_s,
-    )
-
-
-def _observe(state: FusionState, curves: Isotherm) -> tuple[Observation, float]:
+def _observe(state: FilterState, curves: Isotherm) -> tuple[Observation, float]:
     """Return the window's means and the variance of its load. The hysteresis and habits move on with them."""
     cell, sums = curves.cell, state.sums
     elapsed_s, sound_s = min(sums.elapsed_s, c.MAX_AGE_S), min(sums.sound_s, c.MAX_AGE_S)
@@ -293,7 +280,7 @@ def _observe(state: FusionState, curves: Isotherm) -> tuple[Observation, float]:
     load, voltage_v = float(terms[LOAD]), sums.voltage_v / sums.sound_s
     # A lagged load drives the hysteresis, as short pulses of charge in a drive hardly turn it.
     drive = float(terms[LAGGED + LAG_20_S] - (state.best[OFFSET] if sums.on_h > 0.0 else 0.0))
-    kept = math.exp(-abs(drive) * elapsed_s / (3600.0 * HYSTERESIS_SWING))
+    kept = math.exp(-abs(drive) * elapsed_s / (3600.0 * cell.hysteresis_swing))
     state.hysteresis += (1.0 - kept) * ((1.0 if drive > 0.0 else -1.0) - state.hysteresis)
     state.hysteresis_kept *= kept if state.hysteresis_kept > c.FORGOTTEN else 0.0
     seen = Observation(
@@ -311,12 +298,10 @@ def _observe(state: FusionState, curves: Isotherm) -> tuple[Observation, float]:
     load_variance = max(squared_load - load**2, 0.0)
     if sums.on_h > 0.0:
         _note_rest(state, load, load_variance, sound_s, period_s)
-    if terms[LAGGED + LAG_100_S] > REST_C_RATE:
-        _note_use(state, load, squared_load, elapsed_s)
     return seen, load_variance
 
 
-def _measure_window(state: FusionState, curves: Isotherm) -> bool:
+def _measure_window(state: FilterState, curves: Isotherm) -> bool:
     """Update the filters with the window's means, and return whether the voltage no longer fits them."""
     elapsed_s, first_load = state.sums.elapsed_s, state.first_load
     seen, load_variance = _observe(state, curves)

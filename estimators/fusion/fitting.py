@@ -11,7 +11,7 @@ from .errors import SLOW_S, error_columns, relative_error
 from .map import LAG_600_S, LAG_3000_S, LAGGED, LOAD, LOAD_TERMS, REST_C_RATE, TERMS, VoltageMap
 from .polarisation import retention
 from .regression import Grid, Integers, Regression
-from .windows import LEVEL_KNEE, SOFT_KNEE, Windows, windows_of
+from .windows import HYSTERESIS_SWING, LEVEL_KNEE, SOFT_KNEE, Windows, windows_of
 
 _FOLDS = 4
 #: Runs that differ less than this in capacity show their labels' noise, and not ageing.
@@ -55,11 +55,14 @@ def fit_map(data: TrainingData, smoothing: float) -> VoltageMap:
         columns=np.dstack([values[..., :TERMS], *errors]),
         soft_knee=SOFT_KNEE,
         level_knee=LEVEL_KNEE,
+        hysteresis_swing=HYSTERESIS_SWING,
         usual_load=usual_load,
         slow_share=slow_share,
         soc_per_charge=soc_per_charge,
         soc_per_charge_std=fade_std,
         relative_error=relative_error(windows, errors_v, drop_v),
+        label_std=0.0,
+        extra_error_v=np.zeros_like(grid.temperature_c),
         ranges=_ranges(data),
     )
 

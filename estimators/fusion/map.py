@@ -25,8 +25,6 @@ LOAD_TERMS, TERMS, COLUMNS = HYSTERESIS, FAST_ERROR, SUSTAINED_ERROR + 1
 
 #: Voltage and terms are averaged over this time, in training and in use.
 WINDOW_S = 10.0
-#: The hysteresis goes 63 % of the way to its other side while SOC moves by this much.
-HYSTERESIS_SWING = 0.01
 #: The overpotential falls by about this share for each kelvin, where training does not show otherwise.
 ARRHENIUS_PER_K = 0.03
 #: Beyond the SOC seen in training, the open-circuit voltage goes on at least this steeply.
@@ -60,6 +58,8 @@ class VoltageMap(Document):
     #: The loads at which charge transfer, and the polarisation that a lagged load builds, level off.
     soft_knee: _Positive
     level_knee: _Positive
+    #: The hysteresis goes 63 % of the way to its other side while SOC moves by this much.
+    hysteresis_swing: _Positive
     #: The mean load of a discharge in training.
     usual_load: _Positive
     #: The slowest lagged load in training, over that of one unbroken discharge from full.
@@ -69,6 +69,10 @@ class VoltageMap(Document):
     soc_per_charge_std: _NotNegative
     #: The error on runs left out of the fit, as a share of the overpotential.
     relative_error: _NotNegative
+    #: The doubt of the SOC axis itself, where the logs had no labels.
+    label_std: _NotNegative
+    #: A lasting error in V at each of `temperature_c`, besides those that the fit measured.
+    extra_error_v: Array
     #: The least and the greatest load, voltage and temperature in training, with a margin.
     ranges: Array
 
@@ -80,8 +84,9 @@ class VoltageMap(Document):
                 raise ValueError(f"{name} must be two or more numbers that rise")
         require_shape("ocv_v", self.ocv_v, self.temperature_c.size, self.ocv_soc.size)
         require_shape("columns", self.columns, self.temperature_c.size, self.soc.size, COLUMNS)
+        require_shape("extra_error_v", self.extra_error_v, self.temperature_c.size)
         require_shape("ranges", self.ranges, 2, 3)
-        for name in ("temperature_c", "ocv_soc", "soc", "ocv_v", "columns"):
+        for name in ("temperature_c", "ocv_soc", "soc", "ocv_v", "columns", "extra_error_v"):
             if np.abs(getattr(self, name)).max() > _MAX_VALUE:
                 raise ValueError(f"{name} holds a number beyond {_MAX_VALUE:g}")
         if self.columns[..., [FAST_ERROR, SLOW_ERROR, UNSEEN_ERROR, SUSTAINED_ERROR]].min() < 0:
@@ -91,12 +96,13 @@ class VoltageMap(Document):
     def isotherm(self, temperature_c: float) -> "Isotherm":
         """Return the map at one temperature in °C. Beyond `ranges` the overpotential is extrapolated."""
         row, share = interval(self.temperature_c, temperature_c)
-        ocv_v, columns = (t[row] + share * (t[row + 1] - t[row]) for t in (self.ocv_v, self.columns))
+        tables = (self.ocv_v, self.columns, self.extra_error_v)
+        ocv_v, columns, extra_error_v = (t[row] + share * (t[row + 1] - t[row]) for t in tables)
         coldest, warmest = self.ranges[:, 2].tolist()
         beyond_k = temperature_c - min(max(temperature_c, coldest), warmest)
         beyond_k = min(max(beyond_k, -MAX_BEYOND_K), MAX_BEYOND_K)
         columns[:, :LOAD_TERMS] *= math.exp(-ARRHENIUS_PER_K * beyond_k)
-        return Isotherm(self, ocv_v, columns, beyond_k)
+        return Isotherm(self, ocv_v, columns, float(extra_error_v), beyond_k)
 
 
 class Isotherm(NamedTuple):
@@ -105,6 +111,7 @@ class Isotherm(NamedTuple):
     cell: VoltageMap
     ocv_v: Floats
     columns: Floats
+    extra_error_v: float
     beyond_k: float
 
     def ocv_at(self, soc: Any) -> Floats:

@@ -1,7 +1,8 @@
-"""The parameters of a `fusion` model in format 1, as those of today's.
+"""The parameters of a `fusion` model in format 1 or 2, as those of today's.
 
-The voltage of the old map is kept exactly. Its loads were multiples of the RMS current in training, and it
-had no hysteresis, no term for charging and no lag of 3000 s.
+Format 2 had one swing of the hysteresis for every cell. The voltage of a map of format 1 is kept exactly.
+Its loads were multiples of the RMS current in training, and it had no hysteresis, no term for charging and
+no lag of 3000 s.
 """
 
 from typing import Annotated, Any, Self
@@ -30,6 +31,7 @@ from .map import (
     soften,
 )
 
+_FORMAT_2_SWING = 0.01
 _LAGS = np.arange(4)
 _SOFT_KNEE, _LEVEL_KNEE = 1.7, 0.4
 #: Where each old column is today. One more held the spread of the usual load.
@@ -68,8 +70,17 @@ class _OldMap(Document):
         return self
 
 
-def upgraded(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Return today's parameters from those of format 1. Raises a ValidationError if they are damaged."""
+def upgraded(parameters: dict[str, Any], format_version: int) -> dict[str, Any]:
+    """Return today's parameters from those of an older format. Damage raises a ValidationError."""
+    if format_version == 1:
+        parameters = _as_format_2(parameters)
+    cell = dict(parameters["cell"])
+    extra_error_v = np.zeros(len(cell["temperature_c"]))
+    added = {"hysteresis_swing": _FORMAT_2_SWING, "label_std": 0.0, "extra_error_v": extra_error_v}
+    return {**parameters, "cell": cell | added}
+
+
+def _as_format_2(parameters: dict[str, Any]) -> dict[str, Any]:
     old = _OldMap.model_validate(parameters["cell"])
     unit = old.rms_c_rate
     columns = np.zeros((*old.columns.shape[:2], COLUMNS))

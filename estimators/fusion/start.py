@@ -22,7 +22,7 @@ from .bank import (
     expect,
     likelihood,
 )
-from .map import HYSTERESIS_SWING, LAG_4_S, LAG_3000_S, LOAD, REST_C_RATE, VoltageMap
+from .map import LAG_4_S, LAG_3000_S, LOAD, REST_C_RATE, VoltageMap
 from .polarisation import retention
 
 #: The origins: in mid-drive, at rest after a discharge, under a steady load, at rest after a part
@@ -82,7 +82,7 @@ def _placed(
         mean[:, RECENT_HISTORY] = c.FIRST_LOAD_SHARE * (load - history[:, LAG_4_S])
         variances[:, RECENT_HISTORY] = load**2 + (earlier / 2.0) ** 2
     variances[:, EARLIER_HISTORY] = (c.HISTORY_STD / 4.0 if origin == STEADY else c.HISTORY_STD) ** 2
-    mean[:, FIRST_HYSTERESIS] = sign * (1.0 - 2.0 * np.exp(-room / HYSTERESIS_SWING))
+    mean[:, FIRST_HYSTERESIS] = sign * (1.0 - 2.0 * np.exp(-room / cell.hysteresis_swing))
     variances[:, FIRST_HYSTERESIS] = c.HYSTERESIS_STD**2
     covariance, ones = variances[:, :, None] * np.eye(STATES), np.ones(len(soc))
     return Bank(mean, covariance, history, best, variances[:, SOC], ones, ones, np.full(len(soc), origin))

@@ -9,7 +9,6 @@ from ...core.documents import Floats
 from ..networks.features import low_pass
 from ..runs import Run
 from .map import (
-    HYSTERESIS_SWING,
     LAG_4_S,
     LAG_20_S,
     LAG_100_S,
@@ -25,6 +24,7 @@ from .map import (
 
 #: The knees of a newly fitted map, as C-rates.
 SOFT_KNEE, LEVEL_KNEE = 1.7, 0.4
+HYSTERESIS_SWING = 0.01
 #: The map's errors are alike over this much SOC or this much time, so each counts as one observation.
 _ALIKE_SOC, _ALIKE_S = 0.01, 100.0
 #: A change of load is news too, and counts this much for each C-rate. In constant-current curves, only their

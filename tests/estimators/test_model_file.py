@@ -53,7 +53,7 @@ def test_any_array_cut_short_or_holding_nan_is_refused(name):
         (lambda text: "", "empty|not a model file"),
         (lambda text: "[1]", "no JSON object"),
         (lambda text: '{"capacity_ah": 3}', "not a model file"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "Upgrade socfmu"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "Upgrade socfmu"),
         (lambda text: text.replace('"estimator": "elm"', '"estimator": "elk"'), "Did you mean 'elm'"),
         (lambda text: text.replace('"capacity_ah": 3.0', '"capacity_ah": NaN'), "capacity_ah"),
         (lambda text: text.replace('"voltage_v": [', '"volts": ['), "unknown signal 'volts'"),

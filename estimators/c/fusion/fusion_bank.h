@@ -2,7 +2,7 @@
 #ifndef SOCFMU_FUSION_BANK_H
 #define SOCFMU_FUSION_BANK_H
 
-#include "fusion_map.h"
+#include "fusion_cell_state.h"
 
 enum {
     SOC,
@@ -78,13 +78,6 @@ STAGE void terms_of(const filter *f, const observation *seen, real *terms, real 
     terms[FADE_LOAD] = f->best[CAPACITY_FADE] * terms[SOFT_LAGGED + LAG_4_S];
 }
 
-STAGE real voltage_at(const isotherm *curves, real soc, const real *terms, real resistance, real *columns)
-{
-    columns_at(curves, soc, columns);
-    return ocv_at(curves, soc) + (1 + resistance) * dot(columns, terms, LOAD_TERMS) +
-           dot(columns + LOAD_TERMS, terms + LOAD_TERMS, TERMS - LOAD_TERMS);
-}
-
 /* The voltage that a filter expects at its best estimate, and how that changes with each state. */
 NOT_INLINED void expect(const filter *f, const observation *seen, forecast *out)
 {
@@ -97,9 +90,9 @@ NOT_INLINED void expect(const filter *f, const observation *seen, forecast *out)
     int k;
 
     terms_of(f, seen, terms, level_slopes);
-    below_v = voltage_at(&seen->curves, soc - reach, terms, resistance, columns);
-    above_v = voltage_at(&seen->curves, soc + reach, terms, resistance, columns);
-    out->voltage_v = voltage_at(&seen->curves, soc, terms, resistance, columns);
+    below_v = voltage_at(&seen->curves, soc - reach, terms, 1 + resistance, columns);
+    above_v = voltage_at(&seen->curves, soc + reach, terms, 1 + resistance, columns);
+    out->voltage_v = voltage_at(&seen->curves, soc, terms, 1 + resistance, columns);
     drop_v = dot(columns, terms, LOAD_TERMS);
 
     h[SOC] = (above_v - below_v) / (2 * reach);
@@ -127,7 +120,7 @@ NOT_INLINED void expect(const filter *f, const observation *seen, forecast *out)
         (square(SUSTAINED_GAIN * columns[SUSTAINED_ERROR]) + square(DIFFUSION_GAIN * map_relative_error * h[SOC])) *
             square(terms[LAGGED + LAG_600_S] - columns[USUAL_LOAD]) +
         square(UNSEEN_GAIN * columns[UNSEEN_ERROR]) + square(HYSTERESIS_GAIN * columns[HYSTERESIS]) +
-        square(novel_v) + square(MIN_ERROR_V));
+        square(novel_v) + square(seen->curves.extra_error_v) + square(MIN_ERROR_V));
     out->error_variance = seen->noise_variance + square(bend_v) + square(novel_v) +
                           square(columns[FAST_ERROR]) * (square(terms[LAGGED + LAG_4_S]) + IDLE_ACTIVITY);
 }

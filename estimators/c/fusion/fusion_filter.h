@@ -28,8 +28,9 @@ typedef struct {
     screen guard;
     rest resting;
     real longest_rest_s, first_load, age_s, settled_s, uncounted, temperature_c;
-    real driven_s, recent_load, recent_squared_load;
-} estimator_state;
+    real load;
+    int rejected;
+} filter_state;
 
 INLINE real novelty_of(real load, real voltage_v, real temperature_c)
 {
@@ -43,7 +44,7 @@ INLINE real novelty_of(real load, real voltage_v, real temperature_c)
 
 INLINE real chance_of(const filter *f) { return f->weight * f->evidence; }
 
-INLINE const filter *likeliest(const estimator_state *state)
+INLINE const filter *likeliest(const filter_state *state)
 {
     const filter *found = state->bank;
     int i;
@@ -59,7 +60,7 @@ INLINE int repeats(const filter *earlier, const filter *f, real age_s)
 }
 
 /* Weigh the filters, drop those that are ruled out or repeat a neighbour, and take their mean. */
-STAGE void combine(estimator_state *state)
+STAGE void combine(filter_state *state)
 {
     filter *bank = state->bank;
     real total = 0, left = 0;
@@ -94,7 +95,7 @@ STAGE void combine(estimator_state *state)
 }
 
 /* Give the screen the map near the present SOC. */
-STAGE void aim_screen(estimator_state *state, const isotherm *curves)
+STAGE void aim_screen(filter_state *state, const isotherm *curves)
 {
     screen *guard = &state->guard;
     const real soc = state->best[SOC];
@@ -107,7 +108,7 @@ STAGE void aim_screen(estimator_state *state, const isotherm *curves)
 }
 
 /* Start from one sample. All that is kept is the prior, the longest rest and the recent load. */
-NOT_INLINED void acquire(estimator_state *state, const sample *now, real initial_soc)
+NOT_INLINED void acquire(filter_state *state, const sample *now, real initial_soc)
 {
     const real load = now->signal[CURRENT] / nominal_ah;
     screen *guard = &state->guard;
@@ -120,7 +121,7 @@ NOT_INLINED void acquire(estimator_state *state, const sample *now, real initial
     state->was_away = state->misled = 0;
     state->hysteresis_kept = seen.hysteresis_kept = state->squared_misfit = 1;
     for (k = 0; k < LAGS; k++) state->kept[k] = seen.kept[k] = 1;
-    state->first_load = load;
+    state->first_load = state->load = load;
     state->temperature_c = now->signal[TEMPERATURE];
 
     *guard = (screen){0};
@@ -141,13 +142,13 @@ NOT_INLINED void acquire(estimator_state *state, const sample *now, real initial
     aim_screen(state, &seen.curves);
 }
 
-INLINE int has_grown(const estimator_state *state)
+INLINE int has_grown(const filter_state *state)
 {
     return state->best[CAPACITY_FADE] < -3 * square_root(state->cell.variance[CAPACITY_FADE]);
 }
 
 /* Start afresh, and keep the sensor's noise and most of what was known of the cell's age. */
-STAGE void reacquire(estimator_state *state, const sample *now)
+STAGE void reacquire(filter_state *state, const sample *now)
 {
     const filter *before = likeliest(state);
     const real mean[2] = {before->mean[CAPACITY_FADE], before->mean[RESISTANCE]};
@@ -167,7 +168,7 @@ STAGE void reacquire(estimator_state *state, const sample *now)
     combine(state);
 }
 
-INLINE void note_rest(estimator_state *state, real load, real variance, real duration_s, real period_s)
+INLINE void note_rest(filter_state *state, real load, real variance, real duration_s, real period_s)
 {
     rest *now = &state->resting;
     const real noise_variance = variance * period_s / duration_s;
@@ -188,7 +189,7 @@ INLINE void note_rest(estimator_state *state, real load, real variance, real dur
 }
 
 /* Move the filters to the window's end. */
-STAGE void count_window(estimator_state *state)
+STAGE void count_window(filter_state *state)
 {
     const window *sums = &state->sums;
     const real added = sums->count_variance + square(COUNTING_STD) * sums->on_h;
@@ -206,7 +207,7 @@ STAGE void count_window(estimator_state *state)
 }
 
 /* The window's means. The hysteresis, the rest and the recent load move on with them. */
-STAGE real observe(estimator_state *state, observation *seen)
+STAGE real observe(filter_state *state, observation *seen)
 {
     const window *sums = &state->sums;
     const real elapsed_s = minimum(sums->elapsed_s, MAX_AGE_S), squared_load = sums->squared_load / sums->sound_s;
@@ -216,7 +217,7 @@ STAGE real observe(estimator_state *state, observation *seen)
     for (k = 0; k < LOAD_TERMS; k++) seen->terms[k] = sums->terms[k] / sums->sound_s;
     for (k = 0; k < LAGS; k++) seen->kept[k] = sums->kept[k] / sums->sound_s;
     drive = seen->terms[LAGGED + LAG_20_S] - (sums->on_h > 0 ? state->best[OFFSET] : 0);
-    kept = exponential(-absolute(drive) * elapsed_s / (3600 * HYSTERESIS_SWING));
+    kept = exponential(-absolute(drive) * elapsed_s / (3600 * map_hysteresis_swing));
     state->hysteresis += (1 - kept) * ((drive > 0 ? 1 : -1) - state->hysteresis);
     state->hysteresis_kept = state->hysteresis_kept > FORGOTTEN ? state->hysteresis_kept * kept : 0;
     seen->hysteresis = state->hysteresis;
@@ -229,18 +230,11 @@ STAGE real observe(estimator_state *state, observation *seen)
 
     load_variance = maximum(squared_load - square(seen->terms[LOAD]), 0);
     if (sums->on_h > 0) note_rest(state, seen->terms[LOAD], load_variance, minimum(sums->sound_s, MAX_AGE_S), sums->sound_s / sums->samples);
-    if (seen->terms[LAGGED + LAG_100_S] > REST_C_RATE) {
-        real share;
-        state->driven_s = minimum(state->driven_s + elapsed_s, RECENT_S);
-        share = minimum(elapsed_s / state->driven_s, 1);
-        state->recent_load += share * (seen->terms[LOAD] - state->recent_load);
-        state->recent_squared_load += share * (squared_load - state->recent_squared_load);
-    }
     return load_variance;
 }
 
 /* Update the filters with the window's means. Returns whether the voltage no longer fits any of them. */
-STAGE int measure_window(estimator_state *state, const isotherm *curves)
+STAGE int measure_window(filter_state *state, const isotherm *curves)
 {
     const real elapsed_s = state->sums.elapsed_s, first_load = state->first_load;
     observation seen;
@@ -271,7 +265,7 @@ STAGE int measure_window(estimator_state *state, const isotherm *curves)
 }
 
 /* Update the filters, and begin a new window. A filter that is lost starts afresh from `sound`, if given. */
-NOT_INLINED void close_window(estimator_state *state, const sample *sound)
+NOT_INLINED void close_window(filter_state *state, const sample *sound)
 {
     const isotherm curves = isotherm_at(state->temperature_c);
     const real noise_v = square_root(state->guard.noise_variance);

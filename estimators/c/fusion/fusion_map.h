@@ -38,7 +38,7 @@ typedef struct {
 /* The map at one temperature. */
 typedef struct {
     interval row;
-    real beyond_k, scale;
+    real extra_error_v, beyond_k, scale;
 } isotherm;
 
 /* The loads so far, through low-pass filters. */
@@ -75,6 +75,8 @@ STAGE isotherm isotherm_at(real temperature_c)
     const real inside_c = clamp(temperature_c, map_ranges[LOW][TEMPERATURE], map_ranges[HIGH][TEMPERATURE]);
     isotherm curves;
     curves.row = interval_of(map_temperature_c, TEMPERATURES, temperature_c);
+    curves.extra_error_v = map_extra_error_v[curves.row.point] +
+                           curves.row.share * (map_extra_error_v[curves.row.point + 1] - map_extra_error_v[curves.row.point]);
     curves.beyond_k = clamp(temperature_c - inside_c, -MAX_BEYOND_K, MAX_BEYOND_K);
     curves.scale = exponential(-ARRHENIUS_PER_K * curves.beyond_k);
     return curves;

@@ -35,7 +35,7 @@ NOT_INLINED void place(filter *f, const prior *cell, int origin, real soc, real 
         f->covariance[AT(RECENT_HISTORY, RECENT_HISTORY)] = square(load) + square(earlier / 2);
     }
     f->covariance[AT(EARLIER_HISTORY, EARLIER_HISTORY)] = square(origin == STEADY ? HISTORY_STD / 4 : HISTORY_STD);
-    f->mean[FIRST_HYSTERESIS] = sign * (1 - 2 * exponential(-room / HYSTERESIS_SWING));
+    f->mean[FIRST_HYSTERESIS] = sign * (1 - 2 * exponential(-room / map_hysteresis_swing));
     f->covariance[AT(FIRST_HYSTERESIS, FIRST_HYSTERESIS)] = square(HYSTERESIS_STD);
     for (k = SKEW; k < STATES; k++) f->covariance[AT(k, k)] = 1;
 }

@@ -224,7 +224,7 @@ def test_any_samples_give_finite_estimates(samples):
 )
 def test_the_filters_slopes_equal_finite_differences(state_index):
     fusion = model_of("nmc").parameters
-    state = fusion.start(Sample(0.0, 3.0, 3.7, 25.0), None)[0]
+    state = fusion.start(Sample(0.0, 3.0, 3.7, 25.0), None)[0].mean
     seen = Observation(fusion.cell.isotherm(25.0), state.screen.good_terms, np.full(5, 0.6))
     step = 1e-6 * (np.arange(STATES) == state_index)
     moved = state.bank._replace(mean=state.bank.mean + step, best=state.bank.best + step[:CELL_STATES])

@@ -117,7 +117,7 @@ def test_a_model_of_format_2_opens_whole(tmp_path):
     model = load_model(path)
     save_model(model, tmp_path / "again.json")
     stored, again = (json.loads(file.read_bytes())["parameters"] for file in (path, tmp_path / "again.json"))
-    assert again == stored
+    assert {**again, "cell": {key: again["cell"][key] for key in stored["cell"]}} == stored
     assert rms(replay(model, log, outputs=["soc"]).soc.to_numpy() - log.soc.to_numpy()) < 0.01
 
 
