@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import fmpy
 from fmpy.model_description import ModelDescription
@@ -58,6 +59,14 @@ def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, dict[str, zipfile.Zip
         raise InputError(f"Cannot unpack {path}: {error.strerror or error}.") from None
 
 
+def _add_unsigned_maxima(description: ModelDescription, text: bytes) -> None:
+    """FMPy drops the `max` of FMI 3's unsigned types, which is all that shows a share to be in per cent."""
+    unsigned = {v.name: v for v in description.modelVariables if v.type.startswith("UInt")}
+    for element in ElementTree.fromstring(text).iterfind("ModelVariables/*") if unsigned else ():
+        if variable := unsigned.get(element.get("name")):
+            variable.max = element.get("max")
+
+
 def read_description(path: Path) -> ModelDescription:
     """Return the model description of the FMU at `path`.
 
@@ -77,6 +86,7 @@ def read_description(path: Path) -> ModelDescription:
     try:
         # Hosts accept FMUs with small faults against the schema, so these are no reason to refuse.
         description = fmpy.read_model_description(alone, validate=False)
+        _add_unsigned_maxima(description, text)
     except Exception as error:  # FMPy raises the bare class.
         raise InputError(f"{path}: its modelDescription.xml cannot be read: {error}") from None
     if description.coSimulation is None:
@@ -87,26 +97,29 @@ def read_description(path: Path) -> ModelDescription:
     return description
 
 
-def _platform(description: ModelDescription) -> str:
-    return str(fmpy.platform if description.fmiVersion.startswith("2") else fmpy.platform_tuple)
+def _platforms(description: ModelDescription) -> list[str]:
+    """Since 2.0.4, FMI 2 may use the folders of FMI 3. They come first, as they also name the processor."""
+    if description.fmiVersion.startswith("3") or fmpy.platform_tuple == "aarch64-linux":
+        return [fmpy.platform_tuple]  # On Linux, linux64 is for x86 alone.
+    return [fmpy.platform_tuple, fmpy.platform]
 
 
-def binary_name(description: ModelDescription) -> str:
-    """Return where an FMU with this description keeps its binary for this machine."""
-    identifier = description.coSimulation.modelIdentifier
-    return f"binaries/{_platform(description)}/{identifier}{fmpy.sharedLibraryExtension}"
+def binary_names(description: ModelDescription) -> list[str]:
+    """Return where an FMU with this description may keep its binary for this machine, the best first."""
+    name = description.coSimulation.modelIdentifier + fmpy.sharedLibraryExtension
+    return [f"binaries/{platform}/{name}" for platform in _platforms(description)]
 
 
 def require_binary(path: Path, description: ModelDescription) -> None:
     """Raise an `InputError` if the FMU at `path` has no binary for this machine."""
-    binary, platform = binary_name(description), _platform(description)
+    binaries, platform = binary_names(description), _platforms(description)[-1]
     with _opened(path) as (_, files):
-        if binary in files:
+        if any(binary in files for binary in binaries):
             return
     others = sorted(name for name in files if re.fullmatch(r"binaries/[^/]+/[^/]+\.(so|dll|dylib)", name))
     has_sources = any(name.startswith("sources/") for name in files)
     raise CannotRunHereError(
-        f"{path} has no binary for this machine ({platform}): {binary} is missing. "
+        f"{path} has no binary for this machine ({platform}): {binaries[-1]} is missing. "
         f"It has {', '.join(others[:6]) or 'no binary at all'}. Export it for {platform}"
         f"{', or build its sources with `fmpy compile`' if has_sources else ''}."
     )

@@ -20,6 +20,7 @@ class Place(ctypes.Structure):
         ("references", ctypes.c_void_p),
         ("count", ctypes.c_size_t),
         ("values", ctypes.c_void_p),
+        ("size", ctypes.c_size_t),
         ("row_bytes", ctypes.c_size_t),
     )
 

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 from fmpy import calloc, fmi2, free
 from fmpy.fmi1 import printLogMessage
 
-from .instance import Call, FmuError, Instance, experiment, logs
+from .instance import Call, FmuError, Instance, logs
 from .messages import DISCARD
 from .windows import ascii_path
 
@@ -75,12 +75,12 @@ class Fmi2Instance(Instance):
         callbacks = ctypes.byref(self._callbacks)
         return self._watched(function, name, fmi2.fmi2CoSimulation, guid, resources, callbacks, 0, 0)
 
-    def _enter_initialisation(self, stop_time_s: float | None) -> None:
-        self._call("to set up", "SetupExperiment", *experiment(stop_time_s))
+    def _enter_initialisation(self, experiment: tuple[object, ...]) -> None:
+        self._call("to set up", "SetupExperiment", *experiment)
         self._call("to initialise", "EnterInitializationMode")
 
-    def transfer(self, verb: str, kind: str, references: Any) -> Callable[[Any], Call]:
-        function, count = self.function(verb + self.TYPES[kind][0]), ctypes.c_size_t(len(references))
+    def transfer(self, verb: str, kind: str, references: Any, size: int) -> Callable[[Any], Call]:
+        function, count = self.function(verb + self.TYPES[kind][0]), ctypes.c_size_t(size)
         return lambda values: partial(function, self.component, ctypes.byref(references), count, values)
 
     def step_calls(self, time_s: ctypes.c_double, step_s: ctypes.c_double) -> list[Call]:

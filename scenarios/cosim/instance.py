@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeAlias
 import fmpy
 
 from ...core.errors import InputError
-from .archive import binary_name
+from .archive import binary_names
 from .messages import FATAL, WARNING, Messages
 from .port_map import Setting
 from .watchdog import watch
@@ -46,7 +46,7 @@ class Instance(ABC):
     def __init__(self, folder: Path, description: Any, source: object) -> None:
         self._folder, self._description, self._source = folder, description, source
         self._is_pythonfmu = (folder / "resources" / "slavemodule.txt").is_file()
-        binary = folder / binary_name(description)
+        binary = next(folder / name for name in binary_names(description) if (folder / name).is_file())
         try:
             with contextlib.chdir(binary.parent):  # Some binaries look there for others that they need.
                 self._library = ctypes.CDLL(str(binary))
@@ -64,19 +64,23 @@ class Instance(ABC):
         """Return the address of a new instance, or None."""
 
     @abstractmethod
-    def _enter_initialisation(self, stop_time_s: float | None) -> None: ...
+    def _enter_initialisation(self, experiment: tuple[object, ...]) -> None: ...
 
     @abstractmethod
-    def transfer(self, verb: str, kind: str, references: Any) -> Callable[[Any], Call]:
-        """Return a function that prepares the call to Get or Set variables of one type, given the buffer."""
+    def transfer(self, verb: str, kind: str, references: Any, size: int) -> Callable[[Any], Call]:
+        """Return a function that prepares a call to Get or Set `size` values of a type, given a buffer."""
 
     @abstractmethod
     def step_calls(self, time_s: ctypes.c_double, step_s: ctypes.c_double) -> list[Call]:
-        """Return the calls of one step. Any after the first returns true if the FMU asks to end."""
+        """Return the calls of one step. Any after the first returns true if the FMU stopped short."""
 
     def step_results(self) -> list[int] | None:
         """Return the addresses to which a step writes, if this version of FMI has such."""
         return None
+
+    def finish_step(self, start_s: float, step_s: float, status: int) -> int:
+        """Take the rest of a step from which the FMU returned early, if it did. Return the last status."""
+        return status
 
     @abstractmethod
     def end_time_s(self, status: int, start_s: float) -> float | None:
@@ -139,7 +143,7 @@ class Instance(ABC):
     def _set(self, settings: Iterable[Setting]) -> None:
         for name, reference, kind, value, _ in settings:
             given = (self.TYPES[kind][1] * 1)(value.encode() if isinstance(value, str) else value)
-            call = self.transfer("Set", kind, (ctypes.c_uint * 1)(reference))(given)
+            call = self.transfer("Set", kind, (ctypes.c_uint * 1)(reference), 1)(given)
             self._require(f"to take {name} = {value}", call)
 
     def _set_parameters(self, settings: Sequence[Setting]) -> None:
@@ -174,13 +178,15 @@ class Instance(ABC):
             if self.is_corrupt:
                 raise self.failure("to switch its log on", FATAL)
 
-    def enter_initialisation(self, settings: Sequence[Setting], stop_time_s: float | None) -> None:
+    def enter_initialisation(self, settings: Sequence[Setting], start_s: float, stop_s: float | None) -> None:
         """Begin a run with these values, on the instance that `recycle` left or else on a new one."""
         self.messages.clear()
         if not self.component:
             self._create()
         self._set_parameters([setting for setting in settings if setting.causality != "input"])
-        self._enter_initialisation(stop_time_s)
+        # Both versions take: no tolerance, the start time, and the stop time if there is one.
+        times = ctypes.c_double(start_s), int(stop_s is not None), ctypes.c_double(stop_s or 0.0)
+        self._enter_initialisation((0, ctypes.c_double(0.0), *times))
         self._set(setting for setting in settings if setting.causality == "input")
 
     def exit_initialisation(self) -> None:
@@ -193,9 +199,3 @@ class Instance(ABC):
         self.free()
         fmpy.freeLibrary(self._library._handle)
         del logs[self._key]
-
-
-def experiment(stop_time_s: float | None) -> tuple[object, ...]:
-    """Return the arguments that both versions take for no tolerance, a start at 0 s and this stop time."""
-    zero = ctypes.c_double(0.0)
-    return 0, zero, zero, int(stop_time_s is not None), ctypes.c_double(stop_time_s or 0.0)

@@ -25,6 +25,8 @@ Signals: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 _LABELS = ("soc_reference", "soc_reference_valid")
 _ROOM_TEMPERATURE_C = 25.0
 _MAX_STEPS = 100_000_000
+#: The user is told of an FMU whose step is this many of the log's.
+_SLOW_RATIO = 1.5
 
 
 @dataclass
@@ -212,7 +214,7 @@ class Fmu(Slave):
             parameters: Values for this run, in the FMU's own names and units.
 
         Returns:
-            Two tables with even steps from time 0, in the FMU's own names, units and sign.
+            Two tables with even steps from the FMU's start time, in the FMU's own names, units and sign.
 
         Raises:
             InputError: As for `run`, and if the log is shorter than one step.
@@ -234,7 +236,7 @@ class Fmu(Slave):
                 one.name: column if one.type in FLOAT_TYPES else np.nan_to_num(column).round().astype(int)
                 for one, column in zip(wires, rows[: len(outputs)].T, strict=True)
             }
-            return pd.DataFrame({"time": numbers[: len(outputs)] * step_s, **columns})
+            return pd.DataFrame({"time": self._origin_s + numbers[: len(outputs)] * step_s, **columns})
 
         return table(driven, np.vstack([held, held[-1:]])), table(self._wiring.outputs, outputs)
 
@@ -246,7 +248,13 @@ class Fmu(Slave):
         if step_s is None:
             return None if self._varies_step or len(time_s) < 2 else usual_s or usual_step_s(time_s), {}
         if time_s[-1] / step_s <= _MAX_STEPS:
-            return step_s, {}
+            rows_s = usual_s or (usual_step_s(time_s) if len(time_s) > 1 else step_s)
+            if self.ports.step_s or step_s < _SLOW_RATIO * rows_s:
+                return step_s, {}
+            return step_s, {
+                "step": f"runs at its declared step of {step_s:g} s, and its outputs lag by up to that much. "
+                f"If it can take a shorter one, give {self.ports.FLAGS[0]} step_s={rows_s:g}."
+            }
         too_many = f"more than {_MAX_STEPS:,} steps of {step_s:g} s"
         if self.ports.step_s or not self._varies_step:
             raise InputError(f"The log makes {too_many} for {self.path}. Use longer steps or a shorter log.")

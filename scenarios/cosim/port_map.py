@@ -107,6 +107,20 @@ def is_scalar(variable: Any) -> bool:
     return variable.type not in ("Binary", "Clock") and math.prod(variable.shape or ()) == 1
 
 
+def resize(description: Any, chosen: Iterable[Setting]) -> bool:
+    """Give FMI 3's arrays the shapes that these values of its parameters make. Return whether any changed."""
+    sizes = {one.reference: one.value for one in chosen}
+    has_changed = False
+    for variable in description.modelVariables:
+        shape = tuple(
+            int(sizes.get(d.valueReference, d.variable.start) if d.start is None else d.start)
+            for d in variable.dimensions
+        )
+        has_changed |= shape != variable.shape
+        variable.shape = shape
+    return has_changed
+
+
 def settable(description: Any) -> dict[str, Any]:
     """Return the variables of a model description that take a value before a run, by name."""
     return {

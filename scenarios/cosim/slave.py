@@ -19,8 +19,8 @@ from .archive import read_description, read_provenance, require_binary, unpack
 from .fmi2 import Fmi2Instance
 from .fmi3 import Fmi3Instance
 from .instance import FmuError, Instance
-from .port_map import PortMap, Value, parameter_names, settable, settings
-from .step_size import TOLERANCE, declared_step_s
+from .port_map import PortMap, Setting, Value, parameter_names, resize, settable, settings
+from .step_size import TOLERANCE, declared_start_s, declared_step_s, within_stop_time
 from .stepper import BLOCK_ROWS, Stepper
 from .wiring import Wanted, Wire, wire
 
@@ -35,26 +35,32 @@ def _release(loaded: list[Instance], folder: Path) -> None:
 class Slave(ABC):
     """The FMU at `path`, joined to our ports as `ports` says. Close it, or use it in a `with` block."""
 
+    #: Whether an array has changed its size since the ports were joined.
+    _is_stale = False
+
     def __init__(self, path: StrPath, ports: PortMap) -> None:
         self.path, self.ports = Path(path), ports
         self._description = read_description(self.path)
         require_binary(self.path, self._description)
-        self._wiring = wire(self._description, self._wanted(), ports, self.path)
         self._settable = settable(self._description)
+        self._structural = {n for n, v in self._settable.items() if v.causality == "structuralParameter"}
+        self._resize(ports.parameters)
+        self._join()
         settings(self._settable, ports.parameters, self.path)
         self.provenance = read_provenance(self.path)
-        self.inputs = tuple(one.port for one in self._wiring.inputs)
-        self.outputs = tuple(one.port for one in self._wiring.outputs)
         self.parameters = parameter_names(self._settable)
         self.end_s: float | None = None
-        for remark in self._wiring.remarks:
+        self._origin_s = declared_start_s(self._description)
+        if ports.stop_time_s is not None and ports.stop_time_s <= self._origin_s:
+            raise InputError(f"{self.path} starts at {self._origin_s:g} s. Give a later stop_time_s.")
+        self._own_step_s, remarks = ports.step_s, list(self._wiring.remarks)
+        if not (ports.step_s or self.provenance):  # Ours take any step, and keep their own sample time.
+            self._own_step_s, remark = declared_step_s(self._description)
+            remarks += [f"{remark} If it needs a step, give {ports.FLAGS[0]} step_s=S."] if remark else []
+        for remark in remarks:
             notices.warning("%s: %s", self.path, remark)
-        # Our estimators take any step, and keep their own sample time.
-        self._own_step_s = ports.step_s or (None if self.provenance else declared_step_s(self._description))
         self._varies_step = bool(self._description.coSimulation.canHandleVariableCommunicationStepSize)
-        self._factors, self._offsets = np.array([(w.factor, w.offset) for w in self._wiring.outputs]).T
         self._loaded: list[Instance] = []
-        self._steppers: dict[tuple[Wire, ...], Stepper] = {}
         self._cleanup: Callable[[], object] | None = None
         self._shown: set[str] = set()
         # A run that is taken step by step: its time, or None, and its last step.
@@ -64,6 +70,28 @@ class Slave(ABC):
     @abstractmethod
     def _wanted(self) -> Wanted:
         """Return the ports to look for."""
+
+    def _resize(self, values: Mapping[str, Value]) -> bool:
+        sizes = {name: value for name, value in values.items() if name in self._structural}
+        return bool(self._structural) and resize(
+            self._description, settings(self._settable, sizes, self.path)
+        )
+
+    def _join(self) -> None:
+        self._wiring = wire(self._description, self._wanted(), self.ports, self.path)
+        self.inputs = tuple(one.port for one in self._wiring.inputs)
+        self.outputs = tuple(one.port for one in self._wiring.outputs)
+        self._factors, self._offsets = np.array([(w.factor, w.offset) for w in self._wiring.outputs]).T
+        self._steppers: dict[tuple[Wire, ...], Stepper] = {}
+
+    def _settings(self, parameters: Mapping[str, Value] | None) -> list[Setting]:
+        """Return the values for a new run, and join the ports again if they give an array another size."""
+        values = {**self.ports.parameters, **(parameters or {})}
+        self._is_stale |= self._resize(values)
+        if self._is_stale:
+            self._join()
+            self._is_stale = False
+        return settings(self._settable, values, self.path)
 
     def __enter__(self) -> Self:
         return self
@@ -110,7 +138,7 @@ class Slave(ABC):
     ) -> Floats:
         """Start a run with one row of the `driven` inputs, and return one row of outputs."""
         self._time_s = self._last_step_s = self.end_s = None
-        chosen = settings(self._settable, {**self.ports.parameters, **(parameters or {})}, self.path)
+        chosen = self._settings(parameters)
         if self._loaded:
             self._warn({})
             is_ours = self.provenance is not None
@@ -119,23 +147,22 @@ class Slave(ABC):
             has_globals = self._description.coSimulation.canBeInstantiatedOnlyOncePerProcess and not is_ours
             if has_globals or self._loaded[0].is_corrupt:
                 self.close()  # Only a new copy of the binary starts clean.
-        self._instance().enter_initialisation(chosen, self.ports.stop_time_s)
-        return self._stepper(driven).initialise(first)
+        self._instance().enter_initialisation(chosen, self._origin_s, self.ports.stop_time_s)
+        return self._stepper(driven).initialise(self._origin_s, first)
 
     def _advance(
         self, driven: tuple[Wire, ...], start_s: Floats, step_s: Floats | float, inputs: Floats
     ) -> Floats:
         """Take a block of steps, and return the outputs of those before the run's end, which sets `end_s`."""
-        if (stop_s := self.ports.stop_time_s) is not None:
-            allowed = int(np.count_nonzero(start_s + step_s * (1.0 - TOLERANCE) <= stop_s))
-            if allowed < len(inputs):
-                self.end_s = float(start_s[allowed])
-                step_s = np.broadcast_to(step_s, len(inputs))[:allowed]
-                start_s, inputs = start_s[:allowed], inputs[:allowed]
+        clock_s = self._origin_s + start_s if self._origin_s else start_s
+        if self.ports.stop_time_s is not None:
+            clock_s, step_s = within_stop_time(clock_s, step_s, self.ports.stop_time_s, self._varies_step)
+            if len(clock_s) < len(inputs):
+                self.end_s, inputs = float(start_s[len(clock_s)]), inputs[: len(clock_s)]
         stepper = self._stepper(driven)
-        outputs = stepper.advance(start_s, step_s, inputs)
+        outputs = stepper.advance(clock_s, step_s, inputs)
         if stepper.end_s is not None:
-            self.end_s = stepper.end_s
+            self.end_s = stepper.end_s - self._origin_s
         if self.end_s == 0.0:
             said = self._loaded[0].messages.last_words()
             raise FmuError(

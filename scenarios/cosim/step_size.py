@@ -10,19 +10,58 @@ from ...core.documents import Floats
 
 #: Times that differ by less than this share of a step are the same.
 TOLERANCE = 1e-6
+#: A default step that is longer than this, in s, is no estimator's sample time.
+_MAX_SAMPLE_TIME_S = 5.0
+#: Unless told otherwise, Modelica tools give their experiment's length over this number as the default step.
+_MODELICA_INTERVALS = 500
 
 
-def declared_step_s(description: Any) -> float | None:
-    """Return the fixed step of a model description, or else its default step, or else None; in s."""
-    fixed = description.coSimulation.fixedInternalStepSize
-    default = description.defaultExperiment and description.defaultExperiment.stepSize
-    for text in (fixed, default):
-        try:
-            if 0.0 < float(text) < math.inf:
-                return float(text)
-        except (TypeError, ValueError):
-            continue
-    return None
+def _declared(element: Any, name: str) -> float | None:
+    try:
+        number = float(getattr(element, name))
+    except (AttributeError, TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def declared_start_s(description: Any) -> float:
+    """Return the time at which a model description wants a run to start, in s."""
+    return _declared(description.defaultExperiment, "startTime") or 0.0
+
+
+def declared_step_s(description: Any) -> tuple[float | None, str | None]:
+    """Return the fixed step of a model description, or else its default step, or else None; in s.
+
+    A default step that is only a tool's output interval is left aside. A sentence that says so is then
+    returned too.
+    """
+    interface, experiment = description.coSimulation, description.defaultExperiment
+    if (fixed_s := _declared(interface, "fixedInternalStepSize") or 0.0) > 0.0:
+        return fixed_s, None
+    if (default_s := _declared(experiment, "stepSize") or 0.0) <= 0.0:
+        return None, None
+    length_s = (_declared(experiment, "stopTime") or 0.0) - declared_start_s(description)
+    # A short output interval does no harm, and an FMU with a simple solver may need it.
+    is_interval = default_s > 1.0 and math.isclose(default_s * _MODELICA_INTERVALS, length_s)
+    if interface.canHandleVariableCommunicationStepSize and (is_interval or default_s > _MAX_SAMPLE_TIME_S):
+        return None, f"its default step of {default_s:g} s looks like an output interval, and is not used."
+    return default_s, None
+
+
+def within_stop_time(
+    start_s: Floats, step_s: Floats | float, stop_s: float, may_vary: bool
+) -> tuple[Floats, Floats]:
+    """Return the starts and lengths, in s, of those steps that end by `stop_s`.
+
+    Rounding may put the last end just past it: 7649 x 0.1 + 0.1 is over 765. A strict FMU refuses that,
+    so this step is shortened by the excess, or if the FMU's step may not vary, begins that much earlier.
+    """
+    count = int(np.count_nonzero(start_s + step_s * (1.0 - TOLERANCE) <= stop_s))
+    starts, steps = np.array(start_s[:count]), np.array(np.broadcast_to(step_s, len(start_s))[:count])
+    adjusted = steps if may_vary else starts
+    while count and (excess_s := starts[-1] + steps[-1] - stop_s) > 0.0:
+        adjusted[-1] -= max(excess_s, math.ulp(adjusted[-1]))
+    return starts, steps
 
 
 def usual_step_s(time_s: Floats) -> float:

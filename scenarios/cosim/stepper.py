@@ -32,11 +32,17 @@ class _Transfer:
         count = len(self.columns)
         self._memory = (instance.TYPES[kind][1] * (count * BLOCK_ROWS))()
         self.rows = np.ctypeslib.as_array(self._memory).reshape(BLOCK_ROWS, count)
-        references = (ctypes.c_uint * count)(*(wires[k].reference for k in self.columns))
-        self._prepare = instance.transfer(verb, kind, references)
+        named = [wires[k].reference for k in self.columns if wires[k].place == 0]
+        references = (ctypes.c_uint * len(named))(*named)
+        self._prepare = instance.transfer(verb, kind, references, count)
         function = ctypes.cast(instance.function(verb + instance.TYPES[kind][0]), ctypes.c_void_p)
         self.place = Place(
-            function, ctypes.addressof(references), count, self.rows.ctypes.data, self.rows.strides[0]
+            function,
+            ctypes.addressof(references),
+            len(named),
+            self.rows.ctypes.data,
+            count,
+            self.rows.strides[0],
         )
 
     def call(self, row: int) -> Call:
@@ -115,7 +121,7 @@ class Stepper:
         try:
             for index, status in (self._in_c if in_c else self._in_python)(first, stop):
                 if len(self._sets) < index % self._calls_a_row < self._first_get:
-                    return index, OK  # No status, but the FMU's request to end.
+                    return index, OK  # No status, but the FMU stopped short.
                 if status != WARNING:
                     return index, status
                 self._instance.messages.warned_calls += 1
@@ -136,24 +142,31 @@ class Stepper:
         if stopped := self._make(first, stop):
             raise self._fail(*stopped)
 
-    def _end(self, index: int, status: int) -> int:
-        """Return how many rows were completed, if the FMU asked to end at this call. Else raise its error."""
+    def _complete(self, index: int, status: int) -> bool:
+        """Return whether the row of the call that stopped a block could be completed, and its outputs read.
+
+        That is so after an early return, and after a whole last step. A request to end sets `end_s`.
+        Any other stop is raised as the FMU's error.
+        """
         row, place = divmod(index, self._calls_a_row)
         start_s, step_s = self._clock[row].tolist()
-        is_step = len(self._sets) <= place < self._first_get
-        reached_s = self._instance.end_time_s(status, start_s) if is_step else None
-        if reached_s is None or self._instance.is_corrupt:
+        if not len(self._sets) <= place < self._first_get:
             raise self._fail(index, status)
-        if status != OK and not reached_s >= start_s + step_s * (1.0 - TOLERANCE):
-            self.end_s = reached_s if reached_s > start_s else start_s
-            return row
-        self.end_s = start_s + step_s
+        status = self._instance.finish_step(start_s, step_s, status)
+        reached_s = self._instance.end_time_s(status, start_s)
+        if (reached_s is None and status != OK) or self._instance.is_corrupt:
+            raise self._fail(index, status)
+        if reached_s is not None:
+            if not reached_s >= start_s + step_s * (1.0 - TOLERANCE):
+                self.end_s = reached_s if reached_s > start_s else start_s
+                return False
+            self.end_s = start_s + step_s
         self._require(row * self._calls_a_row + self._first_get, (row + 1) * self._calls_a_row)
-        return row + 1
+        return True
 
-    def initialise(self, inputs: Floats) -> Floats:
+    def initialise(self, start_s: float, inputs: Floats) -> Floats:
         """Give the instance one row of `inputs`, end its initialisation, and return one row of outputs."""
-        self._clock[0], self.end_s = 0.0, None
+        self._clock[0], self.end_s = (start_s, 0.0), None
         for transfer in self._sets:
             transfer.load(inputs)
         self._require(0, len(self._sets))
@@ -180,6 +193,11 @@ class Stepper:
         for transfer in self._sets:
             transfer.load(inputs)
         in_c, began_s = self._is_quick and rows >= _MIN_ROWS_IN_C and loop.expect(rows), time.perf_counter()
-        stopped = self._make(0, rows * self._calls_a_row, in_c)
+        done = 0
+        while done < rows and self.end_s is None:
+            stopped = self._make(done * self._calls_a_row, rows * self._calls_a_row, in_c)
+            done = stopped[0] // self._calls_a_row if stopped else rows
+            if stopped and self._complete(*stopped):
+                done += 1
         self._is_quick = time.perf_counter() - began_s < rows * _QUICK_STEP_S
-        return self._unload(self._end(*stopped) if stopped else rows)
+        return self._unload(done)

@@ -26,7 +26,10 @@ class Wanted(NamedTuple):
 
 
 class Wire(NamedTuple):
-    """One port joined to one variable: our value is the FMU's times `factor`, plus `offset`."""
+    """One port joined to one variable: our value is the FMU's times `factor`, plus `offset`.
+
+    An array has a wire for each element. In FMI 3 they share a reference, and `place` counts them from 0.
+    """
 
     port: str
     name: str
@@ -35,6 +38,7 @@ class Wire(NamedTuple):
     factor: float
     offset: float
     start: str | None
+    place: int = 0
 
 
 class Wiring(NamedTuple):
@@ -76,14 +80,19 @@ def _is_mapped(ports: PortMap, port: str) -> bool:
 
 def _not_found(description: Any, ports: PortMap, port: Port) -> str:
     name = ports.names.get(port.name, port.name)
-    if any(v.name == name and not is_scalar(v) for v in description.modelVariables):
-        return f"port {port.name}: {name} is an array or a clock. Only a single number can be a port."
+    if any(v.name.lower() == name.lower() and not is_scalar(v) for v in description.modelVariables):
+        return f"port {port.name}: {name} is an array or a clock. Only a single number can be this port."
     free = [other for other in _numbers(description, port.causality) if other not in ports.names.values()]
     cure = "" if port.name in ports.names else f" Name it, as in {ports.FLAGS[0]} {port.name}=NAME."
     return f"port {port.name}: the FMU has no {port.causality} {name!r}. {suggest(name, free)}{cure}"
 
 
 def _join(description: Any, ports: PortMap, port: Port, variable: Any) -> Wire:
+    if variable.clocks:
+        raise ValueError(
+            f"port {port.name}: {variable.name} is on a clock, so it changes only in event mode, which "
+            "socfmu does not use. Export the FMU without clocks, or name a variable that has none."
+        )
     try:
         factor, offset = conversion(port, variable, description, ports.units.get(port.name))
     except ValueError as error:
@@ -147,11 +156,16 @@ def wire(description: Any, wanted: Wanted, ports: PortMap, source: object) -> Wi
     free = _free_inputs(description, ports, inputs)
     faults = [*_missing_inputs(wanted.usual, ports, inputs, free), *_joined_twice(inputs)]
     remarks = [f"nothing drives {', '.join(free)}, so the start value stays."] if free else []
+    if clocks := [v.name for v in description.modelVariables if v.type == "Clock" and v.causality == "input"]:
+        remarks.append(f"socfmu ticks no clock, so what depends on {', '.join(clocks)} never runs.")
     wires = []
+    arrays = {v.name.lower() for v in description.modelVariables if v.causality == "input" and v.shape}
     for name, port in wanted.ports.items():
         is_needed = name in wanted.required or _is_mapped(ports, name)
         if not found[name]:
-            faults += [_not_found(description, ports, port)] if is_needed else []
+            # An input that became an array would keep its start value, and the score would mean nothing.
+            is_array = port.causality == "input" and name in arrays and ports.names.get(name) != ABSENT
+            faults += [_not_found(description, ports, port)] if is_needed or is_array else []
             continue
         try:
             wires.append(_join(description, ports, port, found[name]))

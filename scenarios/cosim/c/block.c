@@ -14,12 +14,13 @@ typedef int (*Step2)(void *, double, double, int);
 typedef int (*Step3)(void *, double, double, _Bool, void *, void *, void *, void *);
 
 /* One call of a row. A transfer has references. Without them it is the step, or with no function either,
- * the look at FMI 3's request to end. */
+ * the look at whether an FMI 3 FMU stopped short of the step's end. */
 typedef struct {
     Function function;
     const unsigned *references;
     size_t count;
     char *values;
+    size_t size; /* The number of values, which an array of FMI 3 makes larger than count. */
     size_t row_bytes;
 } Call;
 
@@ -38,7 +39,7 @@ EXPORT int make_calls(const Call *calls, size_t calls_a_row, void *instance, con
         int status;
         if (call->references) {
             void *values = call->values + row * call->row_bytes;
-            status = results ? ((Transfer3)call->function)(instance, call->references, call->count, values, call->count)
+            status = results ? ((Transfer3)call->function)(instance, call->references, call->count, values, call->size)
                              : ((Transfer2)call->function)(instance, call->references, call->count, values);
         } else if (!results) {
             status = ((Step2)call->function)(instance, times[0], times[1], 1);
@@ -46,9 +47,11 @@ EXPORT int make_calls(const Call *calls, size_t calls_a_row, void *instance, con
             status = ((Step3)call->function)(instance, times[0], times[1], 1, results[EVENT_NEEDED], results[TERMINATE],
                                              results[EARLY_RETURN], results[LAST_TIME]);
         } else {
-            status = *(const unsigned char *)results[TERMINATE] != 0;
+            status = *(const unsigned char *)results[TERMINATE] || *(const unsigned char *)results[EARLY_RETURN];
         }
-        if (status) return status;
+        if (status) {
+            return status;
+        }
         if (++place == calls_a_row) {
             place = 0;
             ++row;

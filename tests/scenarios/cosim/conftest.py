@@ -15,6 +15,7 @@ VARIABLES = [
     ("asleep", "input", "Boolean", "Boolean", 'start="false"'),
     ("cells", "parameter", "Integer", "UInt64", 'start="1"'),
     ("energy_remaining", "output", "Real", "Float32", 'unit="kWh"'),
+    ("per_cent", "output", "Integer", "UInt8", 'max="100"'),
 ]
 
 

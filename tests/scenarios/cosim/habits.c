@@ -9,7 +9,7 @@
 #include "fmi2Functions.h"
 #include "fmi3Functions.h"
 
-enum { CURRENT, VOLTAGE, SOC, INITIAL_SOC, ASLEEP, CELLS, REMAINING, VARIABLES };
+enum { CURRENT, VOLTAGE, SOC, INITIAL_SOC, ASLEEP, CELLS, REMAINING, PER_CENT, VARIABLES };
 enum { OK, WARNING, DISCARD, ERROR, FATAL };
 
 typedef struct {
@@ -45,16 +45,24 @@ static Counter *create(const char *habit) {
     return c;
 }
 
+static int set_up(Counter *c, double start, int has_stop, double stop) {
+    c->time = start;
+    c->stop_time = has_stop ? stop : 0;
+    return c->is_configuring || (has(c, "starts at 100") && start != 100) ? ERROR : OK;
+}
+
 static int initialise(Counter *c) {
     if (!has(c, "placeholder")) c->value[SOC] = c->value[INITIAL_SOC];
     if (has(c, "per cent")) c->value[SOC] *= 100;
+    c->value[PER_CENT] = (int)(100 * c->value[SOC] + 0.5);
     return OK;
 }
 
 static int step(Counter *c, double time, double step_s) {
     double *v = c->value;
     if (c->has_ended || time < c->time - 1e-6 || time > c->time + 1e-6) abort();
-    if (c->stop_time && time + step_s > c->stop_time + 1e-6) abort();
+    if (c->stop_time && time + step_s > c->stop_time) return say(c, ERROR, "too late", "too late");
+    if (has(c, "needs tenths") && step_s != 0.1) return say(c, ERROR, "uneven", "uneven");
     if (has(c, "crashes") && time >= 2) abort();
     while (has(c, "hangs") && time >= 2) sleep(1);
     if (has(c, "slow")) usleep(20000);
@@ -68,6 +76,7 @@ static int step(Counter *c, double time, double step_s) {
     double counted_s = has(c, "counts in tenths") ? 0.1 : v[ASLEEP] ? 0 : step_s;
     v[SOC] -= (has(c, "per cent") ? 100 : 1) * v[CURRENT] * counted_s / 3600 / v[CELLS];
     v[REMAINING] = 0.0036 * v[SOC];
+    v[PER_CENT] = (int)(100 * v[SOC] + 0.5);
     c->time = time + step_s;
     if (has(c, "ends after a step") && c->time >= 5) {
         c->has_ended = 1;
@@ -94,8 +103,7 @@ void *fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2Strin
     return c;
 }
 fmi2Status fmi2SetupExperiment(void *c, int has_tolerance, double tolerance, double start, int has_stop, double stop) {
-    counter(c)->stop_time = has_stop ? stop : 0;
-    return fmi2OK;
+    return set_up(counter(c), start, has_stop, stop);
 }
 fmi2Status fmi2EnterInitializationMode(void *c) { return counter(c) ? fmi2OK : fmi2Error; }
 fmi2Status fmi2ExitInitializationMode(void *c) { return initialise(counter(c)); }
@@ -104,6 +112,7 @@ fmi2Status fmi2SetReal(VALUES, const double value[]) { SET }
 fmi2Status fmi2SetInteger(VALUES, const int value[]) { SET }
 fmi2Status fmi2SetBoolean(VALUES, const int value[]) { SET }
 fmi2Status fmi2GetReal(VALUES, double value[]) { GET }
+fmi2Status fmi2GetInteger(VALUES, int value[]) { GET }
 fmi2Status fmi2GetBooleanStatus(void *c, const fmi2StatusKind kind, int *value) {
     *value = counter(c)->has_ended;
     return kind == fmi2Terminated ? fmi2OK : fmi2Discard;
@@ -127,13 +136,14 @@ void *fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3String 
 fmi3Status fmi3EnterConfigurationMode(void *c) { counter(c)->is_configuring = 1; return fmi3OK; }
 fmi3Status fmi3ExitConfigurationMode(void *c) { counter(c)->is_configuring = 0; return fmi3OK; }
 fmi3Status fmi3EnterInitializationMode(void *c, bool has_tolerance, double tolerance, double start, bool has_stop, double stop) {
-    counter(c)->stop_time = has_stop ? stop : 0;
-    return counter(c)->is_configuring ? fmi3Error : fmi3OK;
+    return set_up(counter(c), start, has_stop, stop);
 }
 fmi3Status fmi3ExitInitializationMode(void *c) { return initialise(counter(c)); }
 fmi3Status fmi3DoStep(void *c, double time, double step_s, bool no_rollback, bool *event, bool *end, bool *early, double *reached) {
-    int status = step(counter(c), time, step_s);
-    *event = *early = false;
+    double most = has(c, "returns early") ? 0.4 : has(c, "returns at once") && time >= 2 ? 0 : step_s;
+    if (step_s > most) *early = true; /* It never clears this flag. */
+    int status = step(counter(c), time, step_s > most ? most : step_s);
+    *event = false;
     *end = ((Counter *)c)->has_ended;
     *reached = ((Counter *)c)->time;
     return status;
@@ -145,5 +155,6 @@ fmi3Status fmi3SetBoolean(VALUES, const bool value[], size_t count) { SET }
 fmi3Status fmi3SetUInt64(VALUES, const uint64_t value[], size_t count) { if (!counter(c)->is_configuring) abort(); SET }
 fmi3Status fmi3GetFloat64(VALUES, double value[], size_t count) { GET }
 fmi3Status fmi3GetFloat32(VALUES, float value[], size_t count) { GET }
+fmi3Status fmi3GetUInt8(VALUES, uint8_t value[], size_t count) { GET }
 fmi3Status fmi3Terminate(void *c) { return terminate(counter(c)); }
 void fmi3FreeInstance(void *c) { free(counter(c)); }

@@ -2,6 +2,7 @@
 
 import zipfile
 
+import fmpy
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,6 +150,84 @@ def test_a_default_step_that_would_never_finish_gives_way_with_a_warning(counter
     assert "runs at the log's steps" in outputs.warnings[0]
     with pytest.raises(InputError, match="more than 100,000,000 steps"):
         run(counter("none", cosimulation="", experiment='stepSize="1e-9"'))
+
+
+def test_the_last_step_does_not_pass_the_stop_time_by_a_rounding_error(counter, loop):
+    assert 7649 * 0.1 + 0.1 > 765
+    log = pd.DataFrame({"time_s": np.arange(766.0), "current_a": 0.36, "voltage_v": 3.7})
+    for path in (counter("none"), counter("needs tenths", cosimulation="")):
+        assert run(path, log, step_s=0.1, stop_time_s=765)["soc"][-1] == pytest.approx(0.8 - 0.0765)
+
+
+@pytest.mark.parametrize("experiment", ['stepSize="172.8"', 'stepSize="3.6" stopTime="1800"'])
+def test_a_tools_output_interval_is_not_taken_as_the_step(counter, experiment, caplog):
+    with Fmu(counter("none", experiment=experiment)) as fmu:
+        assert fmu.run_arrays(LOG)["soc"] == pytest.approx(TRUTH)
+        assert step_through(fmu)["soc"] == pytest.approx(TRUTH)
+    assert "looks like an output interval, and is not used" in caplog.text
+
+
+def test_a_long_step_that_the_fmu_needs_is_named_as_the_cause_of_its_lag(counter):
+    path = counter("none", cosimulation="", experiment='stepSize="10"')
+    outputs = run(path)
+    assert outputs["soc"][-2:] == pytest.approx([0.8, 0.7])
+    assert "declared step of 10 s" in outputs.warnings[0]
+    assert not run(path, step_s=10).warnings
+
+
+def test_a_run_begins_at_the_declared_start_time(counter, loop):
+    path = counter("starts at 100", experiment='startTime="100"')
+    with Fmu(path) as fmu:
+        assert fmu.run_arrays(LOG)["soc"] == pytest.approx(TRUTH)
+        assert step_through(fmu)["soc"] == pytest.approx(TRUTH)
+        assert fmu.host_tables(LOG)[0]["time"][0] == 100
+    assert run(path, stop_time_s=107).end_s == 7.0
+    with pytest.raises(InputError, match="starts at 100 s"):
+        run(path, stop_time_s=50)
+
+
+def test_a_whole_number_with_a_maximum_of_100_is_in_per_cent(counter):
+    assert run(counter("none"), names={"soc": "per_cent"})["soc"] == pytest.approx(TRUTH)
+
+
+@pytest.mark.parametrize("version", [3])
+def test_the_rest_of_a_step_follows_an_early_return(counter, loop):
+    with Fmu(counter("returns early")) as fmu:
+        assert fmu.run_arrays(LOG)["soc"] == pytest.approx(TRUTH)
+        assert step_through(fmu)["soc"] == pytest.approx(TRUTH)
+    with pytest.raises(FmuError, match="at 2 s: it returns early, and its time does not move on"):
+        run(counter("returns at once"))
+
+
+@pytest.mark.parametrize("version", [3])
+def test_a_port_on_a_clock_is_refused_and_a_clock_that_never_ticks_is_named(counter, caplog):
+    clock = '<Clock name="tick" valueReference="20" causality="input" intervalVariability="triggered"/>'
+    with_clock = ("</ModelVariables>", f"{clock}</ModelVariables>")
+    for name in ("soc", "current"):
+        with pytest.raises(InputError, match=f"{name} is on a clock"):
+            Fmu(counter("none", with_clock, (f'name="{name}"', f'name="{name}" clocks="20"')))
+    assert run(counter("none", with_clock))["soc"] == pytest.approx(TRUTH)
+    assert "what depends on tick never runs" in caplog.text
+
+
+@pytest.mark.parametrize("version", [3])
+def test_a_structural_parameter_that_makes_a_port_an_array_is_refused(counter):
+    sized = ('unit="A" start="0"/>', 'unit="A" start="0"><Dimension valueReference="5"/></Float32>')
+    with Fmu(counter("none", sized)) as fmu:
+        for _ in range(2):
+            with pytest.raises(InputError, match="current is an array"):
+                fmu.run(LOG, {"cells": 3})
+        assert fmu.run_arrays(LOG)["soc"] == pytest.approx(TRUTH)
+    with pytest.raises(InputError, match="current is an array"):
+        Fmu(fmu.path, PortMap(parameters={"cells": 3}))
+
+
+@pytest.mark.parametrize("version", [2])
+def test_an_fmi_2_binary_is_found_in_a_folder_of_fmi_3(counter, tmp_path):
+    with zipfile.ZipFile(counter("none")) as usual, zipfile.ZipFile(tmp_path / "moved.fmu", "w") as moved:
+        for name in usual.namelist():
+            moved.writestr(name.replace(fmpy.platform, fmpy.platform_tuple), usual.read(name))
+    assert run(moved.filename)["soc"] == pytest.approx(TRUTH)
 
 
 def test_a_placeholder_before_the_first_step_is_not_scored(counter):
