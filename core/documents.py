@@ -3,6 +3,7 @@
 import json
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
 
 from .errors import InputError, suggest
+from .file_kinds import json_kinds, refuse_own_file, toml_kinds
 from .output import StrPath
 from .text import read_text
 
@@ -109,23 +111,41 @@ def validate(schema: type[D], data: Mapping[str, Any], source: object) -> D:
         raise refusal(source, problems(schema, error)) from None
 
 
-def read_json(path: StrPath, kind: str, limit_bytes: int) -> dict[str, Any]:
-    """Return the object in a JSON file. `kind`, such as "model file", words the refusals."""
-    text = read_text(path, kind, limit_bytes)
+@contextmanager
+def _naming_own_files(path: StrPath, kind: str) -> Iterator[None]:
+    """If the enclosed reading fails on one of our own files of another kind, say that instead."""
     try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{Path(path)} is damaged or is not a {kind}: {error}.") from None
+        yield
+    except InputError:
+        refuse_own_file(path, kind)
+        raise
+
+
+def read_json(path: StrPath, kind: str, limit_bytes: int) -> dict[str, Any]:
+    """Return the object in a JSON file. Refuses our files that are not of `kind`, such as "model file"."""
+    with _naming_own_files(path, kind):
+        text = read_text(path, kind, limit_bytes)
+        try:
+            data = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{Path(path)} is damaged or is not a {kind}: {error}.") from None
     if not isinstance(data, dict):
         raise InputError(f"{Path(path)} is not a {kind}: it holds no JSON object.")
+    refuse_own_file(path, kind, json_kinds(data))
     return data
 
 
 def read_toml(path: StrPath, kind: str, limit_bytes: int) -> dict[str, Any]:
-    """Return the table in a TOML file. `kind`, such as "scenario file", words the refusals."""
-    text = read_text(path, kind, limit_bytes)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        cure = " It has a no-break space, as text from a web page may. Use plain spaces." * ("\xa0" in text)
-        raise InputError(f"{Path(path)} is not a valid {kind} (TOML): {error}.{cure}") from None
+    """Return the table in a TOML file. Refuses our files that are not of `kind`, unless that is "file"."""
+    with _naming_own_files(path, kind):
+        text = read_text(path, kind, limit_bytes)
+        try:
+            data = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            message = f"{Path(path)} is not a valid {kind} (TOML): {error}."
+            if "\xa0" in text:
+                message += " It has a no-break space, as text from a web page may. Use plain spaces."
+            raise InputError(message) from None
+    if kind != "file":
+        refuse_own_file(path, kind, toml_kinds(data))
+    return data
