@@ -54,7 +54,7 @@ def command(
     save_model(model, out)
     data, held = model.provenance.data, model.provenance.held_back
     rows = sum(log.rows for log in data)
-    show(f"Trained {estimator} on {rows} rows of {len(data)} log{'s' * (len(data) > 1)}.")
+    show(f"Trained {estimator} on {rows} rows of {len(data)} log{'s' if len(data) > 1 else ''}.")
     for sentence in model.provenance.coverage:
         show(sentence)
     if held:

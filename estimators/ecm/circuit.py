@@ -87,8 +87,9 @@ class Circuit(Document):
 
     def at(self, soc: Any, temperature_c: Any) -> Point:
         """Return the tables' values, interpolated bilinearly and held outside their axes."""
-        column, along_soc = _locate(soc, self.cell.soc)
-        row, along_temperature = _locate(temperature_c, self.cell.temperature_c)
+        # Not `CellTables.at`, which rounds differently: this one gives the same bits as `circuit.h`.
+        column, along_soc = locate(soc, self.cell.soc)
+        row, along_temperature = locate(temperature_c, self.cell.temperature_c)
         cold, warm = (
             _between(self.tables[side, column], self.tables[side, column + 1], along_soc)
             for side in (row, row + 1)
@@ -162,7 +163,7 @@ def load_v(point: Point, current_a: Any, pair_v: Floats) -> Floats:
     return np.abs(point.r0_ohm * current_a) + np.abs(pair_v).sum(axis=-1)
 
 
-def _locate(value: Any, axis: Floats) -> tuple[Any, Floats]:
+def locate(value: Any, axis: Floats) -> tuple[Any, Floats]:
     """Return the breakpoint at or below `value`, and how far it is towards the next."""
     position = np.interp(value, axis, np.arange(axis.size))
     index = position.astype(np.intp)

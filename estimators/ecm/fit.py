@@ -2,7 +2,8 @@
 
 The Jacobian is never stored: a product with it is one pass forwards or backwards through each RC
 pair. Conjugate gradients find each step, helped by the banded matrix that treats the tables as
-constant over a pair's memory. So time and memory are linear in the rows.
+constant over a pair's memory. So time and memory are linear in the rows. The networks'
+Levenberg-Marquardt needs the whole Jacobian, and so cannot serve here.
 
 V = OCV − R0 I − Σ u_j,   u_j ← a_j u_j + (1 − a_j) R_j I,   a_j = exp(−Δt / τ_j)
 

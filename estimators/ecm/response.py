@@ -25,7 +25,8 @@ class CellResponse(NamedTuple):
 def respond_to(cell: Cell, run: Run) -> CellResponse:
     """Return the answer of a rested `cell` to the run's current, at the run's SOC and temperature.
 
-    The side on which hysteresis starts is the one that best explains the run's voltage.
+    The side on which hysteresis starts is the one that best explains the run's voltage. Unlike
+    `simulate_cell`, this takes the SOC from the labels and steps as the filters do.
     """
     tables = CellTables(cell)
     pairs, blocks = tables.pairs, []

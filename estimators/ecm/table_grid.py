@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ...core.documents import Floats
 from ..runs import Run
+from .circuit import locate
 
 # The open-circuit voltage bends most at the two ends.
 _SOC = np.unique(np.round([*np.arange(0, 1.01, 0.02), 0.01, 0.03, 0.05, 0.97, 0.99], 2))
@@ -36,10 +37,8 @@ def _temperature_axis(temperature_c: Floats) -> Floats:
 
 def _bracket(values: Floats, axis: Floats) -> tuple[np.ndarray, Floats]:
     """Return the two breakpoints around each value, and their weights."""
-    position = np.interp(values, axis, np.arange(float(axis.size)))
-    below = position.astype(np.int32)
-    share = position - below
-    return np.column_stack([below, np.minimum(below + 1, axis.size - 1)]), np.column_stack([1 - share, share])
+    below, share = locate(values, axis)
+    return np.column_stack([below, np.minimum(below + 1, axis.size - 1)]), np.hstack([1 - share, share])
 
 
 class TableGrid:

@@ -104,7 +104,8 @@ def inspection_page(entries: Sequence[Entry], findings: Sequence[str]) -> Page:
         page.figure(_coverage_figure(labelled))
     page.section("Columns")
     for layout in layouts(entries):
-        page.heading(layout.names[0] + f" and {len(layout.names) - 1} more" * (len(layout.names) > 1))
+        first, *others = layout.names
+        page.heading(f"{first} and {len(others)} more" if others else first)
         page.text(f"Read as {layout.form}. {layout.sign}")
         page.table(COLUMN_HEADER, layout.columns)
     page.section("Each log")
