@@ -96,11 +96,19 @@ def problems(schema: type[BaseModel], error: ValidationError) -> list[str]:
     return lines
 
 
-def refusal(source: object, lines: Sequence[str]) -> InputError:
+class RefusalError(InputError):
+    """Input with one or more `problems`, which were found in `source`. `refusal` makes its message."""
+
+    source = ""
+    problems: tuple[str, ...] = ()
+
+
+def refusal(source: object, lines: Sequence[str]) -> RefusalError:
     """Return one error that lists the problems found in `source`."""
-    if len(lines) == 1:
-        return InputError(f"{source}: {lines[0]}")
-    return InputError("\n  ".join([f"{source}: {len(lines)} problems", *lines[:_MAX_PROBLEMS]]))
+    head = lines[0] if len(lines) == 1 else "\n  ".join([f"{len(lines)} problems", *lines[:_MAX_PROBLEMS]])
+    error = RefusalError(f"{source}: {head}")
+    error.source, error.problems = str(source), tuple(lines)
+    return error
 
 
 def validate(schema: type[D], data: Mapping[str, Any], source: object) -> D:
