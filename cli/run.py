@@ -100,10 +100,8 @@ def command(
             show("")
             show_table(header, cells)
     if rows:
-        show(
-            f"\n{tables.IN_POINTS}"
-            + f" The paper is {PAPER}, on its own car." * (len(rows) > len(results.cases))
-        )
+        paper = f" The paper is {PAPER}, on its own car." if len(rows) > len(results.cases) else ""
+        show(f"\n{tables.IN_POINTS}{paper}")
     for failure in results.failures:
         show(f"FAILED {failure}")
     if results.passed and results.checked:

@@ -81,7 +81,7 @@ class Recording:
 
     def notes(self) -> list[str]:
         """Return a sentence for each way in which the trip fell short."""
-        no_step = ["The run has no whole communication step, so it is not scored."] * (not self.steps)
+        no_step = [] if self.steps else ["The run has no whole communication step, so it is not scored."]
         return [*(self.trip.problems() if self.trip else []), *no_step]
 
 

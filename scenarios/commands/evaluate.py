@@ -158,7 +158,7 @@ def evaluate(
                 folder / "report.html"
             )
     if errors:
-        raise FmuError("\n".join(errors) + f" The other results are in {out}." * (out is not None))
+        raise FmuError("\n".join(errors) + ("" if out is None else f" The other results are in {out}."))
     return evaluation
 
 

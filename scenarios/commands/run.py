@@ -117,7 +117,7 @@ def run(
         compared = [case for case in work.cases if case not in work.fitted]
         findings = list(regression.findings(work.recordings, compared))
         misses = loaded.expect.misses(rows, {name: one.row() for name, one in work.recordings.items()})
-        checked = (loaded.expect.in_words(), "within the baseline's bands" * regression.is_compared)
+        checked = (loaded.expect.in_words(), "within the baseline's bands" if regression.is_compared else "")
         results = Results(
             metrics=pd.DataFrame(rows, columns=_COLUMNS),
             cases=tuple(work.cases),
@@ -141,7 +141,7 @@ def run(
             notices.info("Saved the baseline %s.", regression.path)
     if work.errors:
         raise FmuError(
-            "\n".join(work.errors) + f" The other results are in {results.report}." * (out is not None)
+            "\n".join(work.errors) + ("" if out is None else f" The other results are in {results.report}.")
         )
     return results
 
@@ -201,7 +201,10 @@ def _check_disk(given: Conditions, out: StrPath | None) -> None:
     scenario = given.scenario
     rows = sum(count_rows(x, given.car_step_s, every_row=scenario.every_row) for x in given.cycles.values())
     size = rows // given.car_steps * max(len(entries(scenario)), 1) * BYTES_A_ROW
-    for folder, needed in ((out, size), (tempfile.gettempdir(), size // 2 * (rows > MAX_ROWS_IN_MEMORY))):
+    for folder, needed in (
+        (out, size),
+        (tempfile.gettempdir(), size // 2 if rows > MAX_ROWS_IN_MEMORY else 0),
+    ):
         if folder is not None:
             place = Path(folder).absolute()
             if (free := shutil.disk_usage(next(filter(Path.exists, (place, *place.parents)))).free) < needed:

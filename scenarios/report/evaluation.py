@@ -89,7 +89,14 @@ class EvaluationReport:
                 self._binned.setdefault(key, Binned(width, {}, {})).add(values, error)
         beside = [name for one in QUANTITIES.values() for name in (one.truth, f"estimated_{one.truth}")]
         drawn = trace.filter(
-            ["time_s", "soc", "estimated_soc", "error", "soc_std", *beside * (row["condition"] == "start")]
+            [
+                "time_s",
+                "soc",
+                "estimated_soc",
+                "error",
+                "soc_std",
+                *(beside if row["condition"] == "start" else []),
+            ]
         )
         case = _Case(row["cycle"], row["condition"], row["variant"])
         rows = drawn_rows(trace["time_s"], error, _MAX_POINTS)
@@ -98,7 +105,9 @@ class EvaluationReport:
     def page(self, metrics: pd.DataFrame, summary: pd.DataFrame, warnings: Iterable[str]) -> Page:
         """Return the page."""
         logs, conditions = metrics["cycle"].nunique(), list(metrics["condition"].unique())
-        page = Page("SOC estimators on logs", f"{', '.join(self._colours)} on {logs} log{'s' * (logs > 1)}")
+        page = Page(
+            "SOC estimators on logs", f"{', '.join(self._colours)} on {logs} log{'s' if logs > 1 else ''}"
+        )
         page.section("Summary")
         for text in warnings:
             page.notice(text)
@@ -131,7 +140,12 @@ class EvaluationReport:
         if len(metrics) > _MAX_ROWS_LISTED:
             page.text(f"The worst {_MAX_ROWS_LISTED} of {len(metrics)}. All are in metrics.csv.")
             metrics = metrics.sort_values("rmse", ascending=False, na_position="first")[:_MAX_ROWS_LISTED]
-        labels = ["cycle", "estimator", "protocol", *(["condition", "variant"] * (len(conditions) > 1))]
+        labels = [
+            "cycle",
+            "estimator",
+            "protocol",
+            *(["condition", "variant"] if len(conditions) > 1 else []),
+        ]
         header, rows = tables.table(metrics.to_dict("records"), labels, tables.REPLAYS)
         page.table(["Log", *header[1:]], rows)
         return page

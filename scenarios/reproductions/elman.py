@@ -62,7 +62,7 @@ def reproduce(data: Path | None) -> Reproduction:
         simulated=data is None,
         rows=[row for part in parts for row in part.rows],
         figures=[figure for part in parts for figure in part.figures],
-        notes=[note for part in parts for note in part.notes] + [shortened] * (data is None),
+        notes=[note for part in parts for note in part.notes] + ([shortened] if data is None else []),
     )
 
 

@@ -68,7 +68,7 @@ class Expect(Document):
         for row in rows:
             lines += [f"{row['cycle']}, {row['estimator']}: {x}." for x in self._missed_by_estimate(row)]
         is_unchecked = self.binds_estimates and all(row["protocol"] == "fitted" for row in rows)
-        return lines + [NO_ROW] * is_unchecked
+        return [*lines, NO_ROW] if is_unchecked else lines
 
     def _missed_by_estimate(self, row: Row) -> Iterator[str]:
         if row["protocol"] != "fitted" and row.get("steps") != 0:
@@ -95,7 +95,7 @@ class Expect(Document):
             else:
                 yield from _beyond(trip, "consumption_kwh_100km", self.consumption_kwh_100km, False)
         if self.min_range_km is not None:
-            if behind_s > _MAX_BEHIND_AT_THE_END_S * is_early:
+            if behind_s > (_MAX_BEHIND_AT_THE_END_S if is_early else 0.0):
                 yield f"range_km does not count, as {behind}"
             else:  # Where the pack gave out, the range is the distance that it gave.
                 yield from _beyond(trip, "distance_km" if is_early else "range_km", self.min_range_km, True)

@@ -9,10 +9,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ...core.documents import Document, problems, read_toml, refusal
+from ...core.documents import Document, RefusalError, problems, read_toml, refusal
 from ...core.errors import InputError, suggest
 from ...core.output import StrPath
 from ...core.progress import muted, notices
+from ...core.text import read_text
 from ...estimators import ESTIMATORS, load_model
 from ...estimators.registry import estimator_class
 from ...vehicle import CYCLES, count_rows, load_vehicle
@@ -30,6 +31,8 @@ LIMIT_BYTES = 1_000_000
 #: About what a row of a trace takes in its CSV file.
 BYTES_A_ROW = 300
 _BROKEN = object()
+#: A backslash in double quotes that starts none of TOML's escapes.
+_BAD_ESCAPE = re.compile(r'(?m)^[^#\n]*"(?:[^"\\\n]|\\.)*?\\(?![btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
 _Errors = tuple[type[InputError], ...]
 
 
@@ -157,7 +160,7 @@ def _data(source: StrPath | Scenario | Mapping[str, Any] | None) -> tuple[dict[s
     try:
         data = read_toml(path, "scenario file", LIMIT_BYTES)
     except InputError as error:
-        if re.search("Unescaped|Invalid hex", str(error)):
+        if _BAD_ESCAPE.search(read_text(path, "scenario file", LIMIT_BYTES)):
             raise InputError(f"{error} {BACKSLASH_CURE}") from None
         raise
     if not data:
@@ -206,7 +209,11 @@ def _misplaced(location: Sequence[str | int]) -> str:
     """Return a line for a key that is valid, but in another table. TOML makes that slip easy."""
     key, where = str(location[-1]), ".".join(map(str, location))
     if len(location) > 1:
-        return f"{where}: belongs at the top of the file, above any [table]." * (key in Scenario.model_fields)
+        return (
+            f"{where}: belongs at the top of the file, above any [table]."
+            if key in Scenario.model_fields
+            else ""
+        )
     tables = {name: type(value) for name, value in Scenario() if isinstance(value, Document)}
     homes = [
         name for name, kind in {**tables, "vehicle": type(load_vehicle())}.items() if key in kind.model_fields
@@ -230,16 +237,11 @@ def _faults(key: str, check: Callable[..., object], *arguments: Any) -> list[str
     """Return a line, starting with `key`, for each problem that `check` refuses."""
     try:
         check(*arguments)
+    except RefusalError as error:
+        start = f"{key}." if error.source == key else f"{key}: {error.source}: "
+        return [start + line for line in error.problems]
     except InputError as error:
-        head, *rest = str(error).split("\n  ")
-        if rest and head.endswith(f": {len(rest)} problems"):
-            source = head.rpartition(": ")[0]
-            lines = [f"{source}: {line}" for line in rest]
-        else:
-            lines = [str(error)]
-        return [
-            line.replace(": ", ".", 1) if line.startswith(f"{key}: ") else f"{key}: {line}" for line in lines
-        ]
+        return [f"{key}: {error}"]
     return []
 
 
@@ -274,9 +276,10 @@ def _unusable_parts(scenario: Scenario, files: Files, passed: _Errors) -> Iterat
 def _check_length(name: str, route: Route, scenario: Scenario, files: Files) -> None:
     cycle, step_s = chained(name, route, scenario, files), scenario.step_s / math.ceil(scenario.step_s)
     if (rows := count_rows(cycle, step_s, every_row=scenario.every_row)) > MAX_STEPS:
+        cure = "Run less, or leave every_row out" if scenario.every_row else "Run less"
         raise InputError(
             f"{name} takes {rows:,} steps, about {rows * BYTES_A_ROW / 1e9:,.0f} GB of results for each FMU. "
-            f"The limit is {MAX_STEPS:,} steps. Run less{', or leave every_row out' * scenario.every_row}."
+            f"The limit is {MAX_STEPS:,} steps. {cure}."
         )
     if scenario.ageing.fades and len(cycle.legs) < 2:
         raise InputError(f"{name} has one leg, and cells age between legs. Give it legs or a repeat.")

@@ -14,7 +14,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from ...core.documents import Document, problems, refusal
+from ...core.documents import Document, RefusalError, problems, refusal
 from ...core.errors import InputError
 from ..cosim.archive import read_description
 from ..cosim.port_map import settable, settings
@@ -167,9 +167,11 @@ def _refusals(scenario: Scenario, values: Mapping[str, Any], files: Files) -> li
                     taken = getattr(taken, part)
                 if not isinstance(taken, bool):
                     return [f"should be a number, not {str(value).lower()}."]
+    except RefusalError as error:
+        is_own = error.source == str(scenario.file or "The scenario")
+        return [line if is_own else f"{error.source}: {line}" for line in error.problems]
     except InputError as error:
-        head, *rest = str(error).split("\n  ")
-        return rest or [head.removeprefix(f"{scenario.file or 'The scenario'}: ")]
+        return [str(error)]
     return []
 
 
@@ -216,7 +218,7 @@ def _bad_values(plan: Plan, scenario: Scenario, files: Files) -> Iterator[str]:
             found = [line for line in _refusals(scenario, {key: value}, files) if line not in own]
             # A value may be valid only together with the other swept ones.
             if found and _refusals(scenario, first | {key: value}, files):
-                cure = " A draw gives this: add within = [low, high]." * bool(is_open)
+                cure = " A draw gives this: add within = [low, high]." if is_open else ""
                 yield from (f"sweep.{key}: {line.removeprefix(f'{key}: ')}{cure}" for line in found)
 
 

@@ -112,7 +112,7 @@ def sweep_fmus(
     }
     write_text(folder / RECORD, json.dumps(record, indent=2) + "\n")
     return [
-        FmuUnderTest(name, paths[name], known_protocol="held-out" * (entry in ESTIMATORS))
+        FmuUnderTest(name, paths[name], known_protocol="held-out" if entry in ESTIMATORS else "")
         if isinstance(entry, str)
         else FmuUnderTest(name, scenario.path(entry.path), entry.ports())
         for name, entry in entries(scenario).items()

@@ -94,9 +94,8 @@ class _Bench:
         except InputError as error:
             return Outcome(self.job.row(run, str(error).replace(str(fmu.path), fmu.name), **recording.row()))
         row = case.row()
-        failure = f"{fmu.name} gave a SOC that is not finite." * (
-            row["steps"] and not math.isfinite(row["rmse"])
-        )
+        is_broken = row["steps"] and not math.isfinite(row["rmse"])
+        failure = f"{fmu.name} gave a SOC that is not finite." if is_broken else ""
         return Outcome(self.job.row(run, failure, **row), case.trace if self.job.traces else None)
 
 

@@ -79,7 +79,7 @@ class Ledger:
             for line in lines:
                 run = self._run_in(line, columns)
                 if run is None:
-                    damaged += bool(line.strip())
+                    damaged += 1 if line.strip() else 0
                 elif run not in self:
                     self._starts[run] = start
                 if not line.endswith(b"\n"):

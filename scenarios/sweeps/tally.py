@@ -107,9 +107,9 @@ class Tally:
     def add(self, row: Row) -> None:
         """Count one row. One that an earlier release wrote lacks the newer columns."""
         self._checked += row["protocol"] != "fitted"
-        missed = self._expect.missed_by(row) or [row["reason"]] * bool(
-            row["reason"] and self._expect.limits()
-        )
+        missed = self._expect.missed_by(row)
+        if not missed and row["reason"] and self._expect.limits():
+            missed = [row["reason"]]
         self._missed += bool(missed)
         if missed and len(self._misses) < MAX_LISTED:
             self._misses.append(f"Run {row['run']}, {row['cycle']}, {row['estimator']}: {'; '.join(missed)}.")
@@ -118,11 +118,13 @@ class Tally:
         facts = (row["status"] != "ok", is_early, bool(row.get("time_behind_s")), is_outside)
         kinds = [kind for kind, is_so in zip(APART, facts, strict=True) if is_so]
         counts, errors = self._by_case.setdefault(tuple(row[name] for name in NAMES), (Counter(), Errors()))
-        kinds = kinds or [_NOTED] * bool(row.get("notes"))
+        if not kinds and row.get("notes"):
+            kinds = [_NOTED]
         for counter in (counts, self.counts):
             counter.update(["runs", *kinds])
         for kind in kinds:
-            self.apart[kind] += [row] * (self.counts[kind] <= MAX_LISTED)
+            if self.counts[kind] <= MAX_LISTED:
+                self.apart[kind].append(row)
         if row["rmse"] is None:
             return
         errors.add(row["rmse"], not is_early)
