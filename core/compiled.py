@@ -1,7 +1,7 @@
-"""A Python function that runs as compiled C, once there is enough work to be worth compiling for."""
+"""When C is worth compiling, and a Python function that runs as C from then on."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from types import NoneType
 from typing import Any
@@ -9,11 +9,42 @@ from typing import Any
 from .libraries import load_library
 from .translator import ENTRY, Buffer, translate, types_of
 
+
+class LateLibrary:
+    """C code that is compiled once Python has been given about as much work as the compiler would take.
+
+    Args:
+        sources: Returns the content of each file by its name. The first is the one to compile.
+        min_work: That much work, in the unit of `expect`. A library that is in the cache is used at once.
+    """
+
+    def __init__(self, sources: Callable[[], Mapping[str, bytes]], min_work: float) -> None:
+        self._sources, self._min_work = sources, min_work
+        self._work = 0.0
+        self._library: ctypes.CDLL | None = None
+
+    def expect(self, work: float) -> ctypes.CDLL | None:
+        """Announce work that is about to be done. Return the library, or None if Python is to do it."""
+        before, self._work = self._work, self._work + work
+        is_due = before <= self._min_work < self._work
+        if self._library is None and (is_due or not before):
+            try:
+                sources = self._sources()
+            except OSError:  # An installation without source files.
+                return None
+            self._library = load_library(sources, list(sources)[:1], build=is_due)
+        return self._library
+
+
+class _CBuffer(ctypes.Structure):
+    _fields_ = (("first", ctypes.c_void_p), ("size", ctypes.c_longlong))
+
+
 _C_TYPES = {
     float: ctypes.c_double,
     int: ctypes.c_longlong,
     bool: ctypes.c_int,
-    Buffer: ctypes.c_void_p,
+    Buffer: _CBuffer,
     NoneType: None,
 }
 
@@ -28,32 +59,34 @@ def _c_type(kind: Any) -> Any:
 
 def _c_value(value: Any, kind: Any) -> Any:
     if kind == Buffer:
-        return value.buffer_info()[0]
+        return _CBuffer(*value.buffer_info())
     if kind in _C_TYPES:
         return value
     return _c_type(kind)(*map(_c_value, value, types_of(kind).values()))
 
 
 class Compiled:
-    """A function in the Python that `translator` knows. Both of its forms give the same bits.
+    """A function in the Python that `translator` allows. Both of its forms give the same bits.
 
     Args:
         function: The function.
-        min_work: How much work a process does in Python before it compiles, in the unit of `expect`.
-            A library that is in the cache already is used from the start.
+        min_work: As for `LateLibrary`.
     """
 
     def __init__(self, function: Callable[..., Any], min_work: float) -> None:
-        self._function, self._min_work = function, min_work
-        self._work = 0.0
+        self._function = function
+        self._library = LateLibrary(lambda: {"compiled.c": translate(function).encode()}, min_work)
         self._entry: Any = None
 
     def expect(self, work: float) -> bool:
         """Announce work that is about to be done, and return whether `bind` now gives compiled code."""
-        before, self._work = self._work, self._work + work
-        is_due = before <= self._min_work < self._work
-        if self._entry is None and (is_due or not before):
-            self._load(build=is_due)
+        if self._entry is None and (library := self._library.expect(work)):
+            *parameters, result = types_of(self._function).values()
+            self._entry = entry = library[ENTRY]
+            entry.restype = _c_type(result)
+            entry.argtypes = [
+                _c_type(kind) if kind in _C_TYPES else ctypes.POINTER(_c_type(kind)) for kind in parameters
+            ]
         return self._entry is not None
 
     def bind(self, *first: Any) -> Callable[..., Any]:
@@ -63,17 +96,3 @@ class Compiled:
         bound: Any = partial(self._entry, *map(_c_value, first, types_of(self._function).values()))
         bound.buffers = first  # C holds only their addresses.
         return bound
-
-    def _load(self, build: bool) -> None:
-        try:
-            source = translate(self._function).encode()
-        except OSError:  # An installation without source files.
-            return
-        if library := load_library({"compiled.c": source}, ["compiled.c"], build=build):
-            *parameters, result = types_of(self._function).values()
-            entry = library[ENTRY]
-            entry.restype = _c_type(result)
-            entry.argtypes = [
-                _c_type(kind) if kind in _C_TYPES else ctypes.POINTER(_c_type(kind)) for kind in parameters
-            ]
-            self._entry = entry

@@ -1,46 +1,57 @@
 """Plain numerical Python as C, so that equations are written once and give the same bits in both.
 
-The Python may use:
-- `float`, `int`, `bool`, `Buffer`, and named tuples of these, with methods;
-- arithmetic other than `**`, `//` and `%`; comparisons; `and`, `or`, `not`; `a if c else b`;
-- `if`, `while`, `for` over `range(n)`, `break`, `return`, and assignments;
-- `min`, `max`, `abs`, `int`, `math.sqrt`, numbers that are globals, and other such functions.
+Only this is allowed. All else is refused, with its file and line.
 
-Parameters and results need annotations. A variable keeps the type of its first value. The code must not
-divide by zero, take the root of a negative number or index past a buffer: there only Python raises.
+- Types: `float`, `int`, `bool`, `Buffer`, and named tuples of these, with methods. Parameters and results
+  are annotated. A variable keeps the type of its first value, and has a value wherever it is read.
+- `+`, `-`, `*`, `/` and one comparison at a time, on numbers. `and`, `or`, `not` and `a if c else b`.
+  An `int` stands for a `float` only there, and when it is stored in a buffer.
+- `if`, `while`, `for` over `range(n)`, `break`, `return`, and assignments to variables and into buffers.
+- `min`, `max`, `abs`, `int` and `math.sqrt` of floats, numbers that are globals, and other such functions,
+  without recursion. A call that writes to a buffer is a statement, or all that is assigned or returned,
+  because C does not fix the order within an expression.
+
+Where Python raises (a division by zero, the root of a negative number, an index past the end), C does not.
+Whole numbers must stay below 2⁵³.
 """
 
 import ast
 import builtins
 import inspect
 import math
+import re
 from collections.abc import Callable, MutableSequence
 from functools import cache
 from types import NoneType
-from typing import Any, get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 #: An `array.array("d")`, which Python and C both read and write in place.
 Buffer = MutableSequence[float]
 
-_SCALARS = {float: "double", int: "long long", bool: "int", Buffer: "double *", NoneType: "void"}
-_OPERATORS: dict[type[ast.AST], str] = {
-    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.USub: "-"},
-    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
-    **{ast.And: "&&", ast.Or: "||", ast.Not: "!"},
-}
+_SCALARS = {float: "double", int: "long long", bool: "int", Buffer: "Buffer", NoneType: "void"}
+_ARITHMETIC: dict[type[ast.AST], str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*"}
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 # Of equal values Python's min and max return the first, which matters for the sign of zero.
-_PRELUDE = """#ifdef _WIN32
-#define EXPORTED __declspec(dllexport)
+_PRELUDE = """#pragma GCC diagnostic ignored "-Wtautological-compare"
+typedef struct { double *first; long long size; } Buffer;
+#define INLINE __attribute__((unused)) static inline
+INLINE double *item(Buffer b, long long i) { return b.first + (i < 0 ? i + b.size : i); }
+INLINE double least(double a, double b) { return b < a ? b : a; }
+INLINE double most(double a, double b) { return b > a ? b : a; }
+"""
+_EXPORTED = """#ifdef _WIN32
+__declspec(dllexport)
 #else
-#define EXPORTED __attribute__((visibility("default")))
+__attribute__((visibility("default")))
 #endif
-__attribute__((unused)) static double min(double a, double b) { return b < a ? b : a; }
-__attribute__((unused)) static double max(double a, double b) { return b > a ? b : a; }
 """
 #: The name of the library's one function.
 ENTRY = "entry"
 
-_Typed = tuple[str, Any]  # C code, and the Python type of its value
+
+class _Value(NamedTuple):
+    code: str
+    kind: Any
 
 
 @cache
@@ -53,7 +64,7 @@ def translate(function: Callable[..., Any]) -> str:
     """Return a C file that exports `function` as `ENTRY`. Named tuples are passed by their address.
 
     Raises:
-        SyntaxError: If the code uses more of Python than this module knows.
+        SyntaxError: If the code uses more of Python than this module allows.
         OSError: If its source cannot be read.
     """
     program = _Program()
@@ -62,12 +73,19 @@ def translate(function: Callable[..., Any]) -> str:
 
 
 @cache
-def _definitions(module: Any) -> dict[str, ast.FunctionDef]:
-    found: dict[str, ast.FunctionDef] = {}
-    for node in ast.parse(inspect.getsource(module)).body:
-        prefix, members = (f"{node.name}.", node.body) if isinstance(node, ast.ClassDef) else ("", [node])
-        found |= {prefix + member.name: member for member in members if isinstance(member, ast.FunctionDef)}
-    return found
+def _definitions(module: Any) -> dict[int, ast.FunctionDef]:
+    """Return the functions of a module that have no decorator, by their first line."""
+    nodes = ast.walk(ast.parse(inspect.getsource(module)))
+    return {one.lineno: one for one in nodes if isinstance(one, ast.FunctionDef) and not one.decorator_list}
+
+
+def _is_record(kind: Any) -> bool:
+    is_tuple = inspect.isclass(kind) and kind.__bases__ == (tuple,) and hasattr(kind, "_fields")
+    return is_tuple and tuple(types_of(kind)) == kind._fields and all(map(_is_data, types_of(kind).values()))
+
+
+def _is_data(kind: Any) -> bool:
+    return kind in (float, int, bool, Buffer) or _is_record(kind)
 
 
 class _Program:
@@ -75,177 +93,246 @@ class _Program:
 
     def __init__(self) -> None:
         self.parts: list[str] = []
-        self._names: dict[Any, str] = {}
+        self.functions: dict[Any, _Function] = {}
+        self._records: dict[Any, str] = {}
 
     def c_type(self, kind: Any) -> str:
         if kind in _SCALARS:
             return _SCALARS[kind]
-        if kind not in self._names:
+        if kind not in self._records:
             fields = "".join(f"    {self.c_type(field)} {name}_;\n" for name, field in types_of(kind).items())
-            self._names[kind] = f"{kind.__name__}_{len(self._names)}"
-            self.parts.append(f"typedef struct {{\n{fields}}} {self._names[kind]};\n")
-        return self._names[kind]
+            self._records[kind] = f"{kind.__name__}_{len(self.parts)}"
+            self.parts.append(f"typedef struct {{\n{fields}}} {self._records[kind]};\n")
+        return self._records[kind]
 
-    def define(self, function: Any, owner: Any = None, is_entry: bool = False) -> str:
-        if function not in self._names:
-            self._names[function] = name = ENTRY if is_entry else f"{function.__name__}_{len(self._names)}"
-            code = _Function(self, function, owner).code(name)
-            self.parts.append(f"{'EXPORTED' if is_entry else 'static'} {code}")
-        return self._names[function]
+    def define(self, function: Any, owner: Any = None, is_entry: bool = False) -> "_Function":
+        if function not in self.functions:
+            self.functions[function] = translation = _Function(self, function, owner)
+            self.parts.append(translation.code(is_entry))
+        return self.functions[function]
 
 
 class _Function:
-    """The translation of one function. Names get a closing underscore, so that none is a word of C."""
+    """The translation of one function. Python's names get a closing underscore, so none is a word of C."""
 
     def __init__(self, program: _Program, function: Any, owner: Any) -> None:
-        self.program, self.function = program, function
-        self.node = _definitions(inspect.getmodule(function))[function.__qualname__]
-        types = {"self": owner, **types_of(function)}
-        self.parameters = {argument.arg: types[argument.arg] for argument in self.node.args.args}
-        self.result = types["return"]
+        self.program, self.function, self.source = program, function, function.__code__
+        node = _definitions(inspect.getmodule(self.source)).get(self.source.co_firstlineno)
+        if node is None or self.source.co_freevars or hasattr(function, "__wrapped__"):
+            raise self.refusal(None, "is not a plain function")
+        self.node, types = node, {"self": owner, **types_of(function)}
+        self.parameters = {argument.arg: types.get(argument.arg) for argument in node.args.args}
+        self.result = types.get("return")
+        if len(self.parameters) != len(inspect.signature(function).parameters) or node.args.defaults:
+            raise self.refusal(None, "may have only plain parameters, without defaults")
+        if not all(map(_is_data, self.parameters.values())) or not (
+            self.result is NoneType or _is_data(self.result)
+        ):
+            raise self.refusal(None, "needs an allowed type for each parameter, and for its result")
         self.variables: dict[str, Any] = {}
+        #: The variables that have a value on every way to the present statement. None if no way leads there.
+        self.assigned: set[str] | None = set()
+        #: Its name in C, once it is whole, and whether it writes to a buffer.
+        self.name, self.writes = "", False
 
-    def code(self, name: str) -> str:
+    def code(self, is_entry: bool) -> str:
         c_type, body = self.program.c_type, self.block(self.node.body)
+        if self.assigned is not None and self.result is not NoneType:
+            raise self.refusal(None, "can end without a result")
         parameters = ", ".join(
             f"{c_type(kind)} {key}_" if kind in _SCALARS else f"const {c_type(kind)} *{key}_"
             for key, kind in self.parameters.items()
         )
-        variables = "".join(f"{c_type(kind)} {key}_ = {{0}};\n" for key, kind in self.variables.items())
-        return f"{c_type(self.result)} {name}({parameters})\n{{\n{variables}{body}}}\n"
+        head = [f"{c_type(kind)} {key}_ = {{0}};\n" for key, kind in self.variables.items()]
+        head += [f"(void){key}_;\n" for key in self.parameters | self.variables]
+        result = f"{_EXPORTED if is_entry else 'INLINE '}{c_type(self.result)}"
+        self.name = ENTRY if is_entry else f"{self.function.__name__}_{len(self.program.parts)}"
+        return f"{result} {self.name}({parameters or 'void'})\n{{\n{''.join(head)}{body}}}\n"
 
-    def refusal(self, node: Any, reason: str = "has no C form") -> SyntaxError:
-        return SyntaxError(f"{self.function.__qualname__}, line {node.lineno}: {ast.unparse(node)} {reason}.")
+    def refusal(self, node: Any, reason: str = "is not allowed") -> SyntaxError:
+        line = node.lineno if node else self.source.co_firstlineno
+        what = ast.unparse(node).partition("\n")[0] if node else "this"
+        where = f"{self.source.co_filename}, line {line}, in {self.function.__qualname__}"
+        return SyntaxError(f"{where}: {what} {reason}.")
 
     def block(self, nodes: list[ast.stmt]) -> str:
         return "".join(map(self.statement, nodes))
 
+    def branch(self, nodes: list[ast.stmt], *given: str) -> tuple[str, set[str] | None]:
+        """Return a block that may not run, and what is assigned at its end. The `given` are at its start."""
+        before, self.assigned = self.assigned, {*(self.assigned or ()), *given}
+        code = self.block(nodes)
+        after, self.assigned = self.assigned, before
+        return code, after
+
     def statement(self, node: ast.stmt) -> str:
+        if self.assigned is None:
+            raise self.refusal(node, "is never reached")
         match node:
-            case ast.Expr(ast.Constant()):
+            case ast.Expr(ast.Constant(str())):
                 return ""
-            case ast.Expr(value):
-                return f"{self.value(value)[0]};\n"
+            case ast.Expr(ast.Call() as call):
+                return f"(void){self.whole(call).code};\n"
             case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)) if len(targets) == len(values):
-                # In Python all the values come first, so none may use an earlier target.
-                for at, value in enumerate(values):
-                    if {*map(ast.unparse, targets[:at])} & {*map(ast.unparse, ast.walk(value))}:
-                        raise self.refusal(node, "reads what it assigns")
-                return "".join(map(self.assignment, targets, values))
+                return self.assignment(targets, [self.value(value) for value in values])
             case ast.Assign([target], value):
-                return self.assignment(target, value)
+                return self.assignment([target], [self.whole(value)])
             case ast.AugAssign(target, operator, value):
-                return self.assignment(target, ast.copy_location(ast.BinOp(target, operator, value), node))
+                changed = ast.copy_location(ast.BinOp(target, operator, value), node)
+                return self.assignment([target], [self.value(changed)])
             case ast.If(test, body, other):
-                code = f"if ({self.condition(test)}) {{\n{self.block(body)}}}\n"
-                return f"{code}else {{\n{self.block(other)}}}\n" if other else code
+                condition = self.typed(test, bool)
+                (first, left), (second, right) = self.branch(body), self.branch(other)
+                self.assigned = right if left is None else left if right is None else left & right
+                return f"if ({condition}) {{\n{first}}}\n" + (f"else {{\n{second}}}\n" if other else "")
             case ast.While(test, body, []):
-                return f"while ({self.condition(test)}) {{\n{self.block(body)}}}\n"
-            case ast.For(ast.Name(key), ast.Call(ast.Name("range"), [count]), body, []):
-                self.variables[key] = int
-                head = f"{key}_ = 0; {key}_ < {self.typed(count, int)}; {key}_++"
-                return f"for ({head}) {{\n{self.block(body)}}}\n"
+                return f"while ({self.typed(test, bool)}) {{\n{self.branch(body)[0]}}}\n"
+            case ast.For(ast.Name(key) as target, ast.Call(callee, [count], []), body, []) if (
+                self.outside(callee) is range
+            ):
+                # As in Python, the loop has a counter and a bound of its own, which the body cannot change.
+                head = f"long long turn = 0, turns = {self.typed(count, int)}; turn < turns; turn++"
+                first = f"{self.variable(target, int)} = turn;\n"
+                return f"for ({head}) {{\n{first}{self.branch(body, key)[0]}}}\n"
             case ast.Break():
+                self.assigned = None
                 return "break;\n"
             case ast.Return(result):
-                return f"return {self.typed(result, self.result) if result else ''};\n"
+                code, kind = self.whole(result) if result else ("", NoneType)
+                if kind != self.result or (result and kind is NoneType):
+                    raise self.refusal(node, "does not give the function's type")
+                self.assigned = None
+                return f"return {code};\n"
         raise self.refusal(node)
 
-    def assignment(self, target: ast.expr, value: ast.expr) -> str:
-        if isinstance(target, ast.Name) and target.id not in self.parameters | self.variables:
-            self.variables[target.id] = self.value(value)[1]
-        code, kind = self.value(target)
-        return f"{code} = {self.typed(value, kind)};\n"
+    def assignment(self, targets: list[ast.expr], values: list[_Value]) -> str:
+        """As in Python, all the values come first, and then each target in turn."""
+        kept, stored = "", ""
+        for at, (target, (code, kind)) in enumerate(zip(targets, values, strict=True)):
+            if isinstance(target, ast.Subscript) and kind in (float, int):
+                place, self.writes = self.value(target).code, True
+            else:
+                place = self.variable(target, kind)
+                self.assigned = {*(self.assigned or ()), ast.unparse(target)}
+            kept += f"{self.program.c_type(kind)} value{at} = {code}; "
+            stored += f"{place} = value{at}; "
+        return f"{{ {kept}{stored}}}\n"
 
-    def typed(self, node: ast.expr, wanted: Any) -> str:
-        code, kind = self.value(node)
-        if kind != wanted and (kind, wanted) != (int, float):
-            raise self.refusal(node, f"is not of the type {wanted.__name__}")
-        return code
+    def variable(self, target: ast.expr, kind: Any) -> str:
+        if not isinstance(target, ast.Name) or target.id in self.parameters or kind is NoneType:
+            raise self.refusal(target, "cannot be given this value")
+        if self.variables.setdefault(target.id, kind) != kind:
+            raise self.refusal(target, "changes its type")
+        return f"{target.id}_"
 
-    def condition(self, node: ast.expr) -> str:
-        return self.typed(node, bool)
+    def outside(self, node: ast.expr) -> Any:
+        """Return the global, the built-in or the member of `math` that `node` names, or None."""
+        if isinstance(node, ast.Attribute) and self.outside(node.value) is math:
+            return getattr(math, node.attr, None)
+        if isinstance(node, ast.Name) and node.id not in self.source.co_varnames:
+            return self.function.__globals__.get(node.id, getattr(builtins, node.id, None))
+        return None
 
-    def value(self, node: ast.expr) -> _Typed:
+    def typed(self, node: ast.expr, *wanted: Any) -> str:
+        return self.among(node, *wanted).code
+
+    def among(self, node: ast.expr, *wanted: Any) -> _Value:
+        if (found := self.value(node)).kind not in wanted:
+            raise self.refusal(node, f"is not of the type {wanted[0].__name__}")
+        return found
+
+    def whole(self, node: ast.expr) -> _Value:
+        """Return an expression that is not part of another, so that it may write to a buffer."""
+        return self.call(node, may_write=True) if isinstance(node, ast.Call) else self.value(node)
+
+    def value(self, node: ast.expr) -> _Value:
         match node:
-            case ast.Name(key) if key in self.variables:
-                return f"{key}_", self.variables[key]
             case ast.Name(key) if key in self.parameters:
                 kind = self.parameters[key]
-                return f"{key}_" if kind in _SCALARS else f"(*{key}_)", kind
-            case ast.Name(key):
-                return self.number(node, self.function.__globals__.get(key))
+                return _Value(f"{key}_" if kind in _SCALARS else f"(*{key}_)", kind)
+            case ast.Name(key) if key in self.source.co_varnames:
+                if key not in (self.assigned or ()):
+                    raise self.refusal(node, "may have no value here")
+                return _Value(f"{key}_", self.variables[key])
+            case ast.Name() | ast.Attribute() if (number := self.outside(node)) is not None:
+                return self.number(node, number)
             case ast.Constant(number):
                 return self.number(node, number)
             case ast.Attribute(record, field):
                 code, kind = self.value(record)
-                return f"{code}.{field}_", types_of(kind)[field]
+                if field in getattr(kind, "_fields", ()):
+                    return _Value(f"{code}.{field}_", types_of(kind)[field])
             case ast.Subscript(buffer, index):
-                return f"{self.typed(buffer, Buffer)}[{self.typed(index, int)}]", float
-            case ast.BinOp(left, ast.Div(), right):
-                return f"((double){self.typed(left, float)} / {self.typed(right, float)})", float
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                (first, kind), (second, other) = self.value(left), self.value(right)
-                return (
-                    f"({first} {_OPERATORS[type(operator)]} {second})",
-                    int if kind is other is int else float,
-                )
-            case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
-                code, kind = self.value(operand)
-                return f"({_OPERATORS[type(operator)]}{code})", kind
-            case ast.Compare(left, [operator], [right]) if type(operator) in _OPERATORS:
-                symbol = _OPERATORS[type(operator)]
-                return f"(int)({self.typed(left, float)} {symbol} {self.typed(right, float)})", bool
+                return _Value(f"(*item({self.typed(buffer, Buffer)}, {self.typed(index, int)}))", float)
+            case ast.BinOp(left, operator, right) if type(operator) in (*_ARITHMETIC, ast.Div):
+                (first, kind), (second, other) = self.among(left, float, int), self.among(right, float, int)
+                if isinstance(operator, ast.Div):
+                    return _Value(f"((double){first} / {second})", float)
+                code = f"({first} {_ARITHMETIC[type(operator)]} {second})"
+                return _Value(code, int if kind is other is int else float)
+            case ast.UnaryOp(ast.USub(), operand):
+                code, kind = self.among(operand, float, int)
+                return _Value(f"(-{code})", kind)
+            case ast.UnaryOp(ast.Not(), operand):
+                return _Value(f"(!{self.typed(operand, bool)})", bool)
+            case ast.Compare(left, [operator], [right]) if type(operator) in _COMPARISONS:
+                first, second = self.typed(left, float, int), self.typed(right, float, int)
+                return _Value(f"(int)({first} {_COMPARISONS[type(operator)]} {second})", bool)
             case ast.BoolOp(operator, operands):
-                return "(" + f" {_OPERATORS[type(operator)]} ".join(map(self.condition, operands)) + ")", bool
+                symbol = " && " if isinstance(operator, ast.And) else " || "
+                return _Value(f"({symbol.join(self.typed(operand, bool) for operand in operands)})", bool)
             case ast.IfExp(test, chosen, otherwise):
                 code, kind = self.value(chosen)
-                return f"({self.condition(test)} ? {code} : {self.typed(otherwise, kind)})", kind
+                return _Value(f"({self.typed(test, bool)} ? {code} : {self.typed(otherwise, kind)})", kind)
             case ast.Call():
-                return self.call(node)
+                return self.call(node, may_write=False)
         raise self.refusal(node)
 
-    def number(self, node: ast.expr, number: object) -> _Typed:
-        if isinstance(number, int):
-            return f"({int(number)})", bool if isinstance(number, bool) else int
-        if isinstance(number, float) and math.isfinite(number):
-            return f"({number.hex()})", float
+    def number(self, node: ast.expr, number: Any) -> _Value:
+        if type(number) is float and math.isfinite(number):
+            return _Value(f"({number.hex()})", float)
+        if type(number) in (int, bool) and abs(number) < 2**53:
+            return _Value(f"({number:d}LL)" if type(number) is int else f"(int){number:d}", type(number))
         raise self.refusal(node)
 
-    def call(self, node: ast.Call) -> _Typed:
-        arguments, owner = node.args, None
-        match node.func:
-            case ast.Attribute(ast.Name("math"), "sqrt"):
-                return f"__builtin_sqrt({self.typed(arguments[0], float)})", float
-            case ast.Attribute(record, method):
-                owner = self.value(record)[1]
-                callee, arguments = getattr(owner, method), [record, *arguments]
-            case ast.Name(key):
-                callee = self.function.__globals__.get(key) or getattr(builtins, key)
-            case _:
-                raise self.refusal(node)
-        if callee in (min, max, abs, int):
+    def call(self, node: ast.Call, may_write: bool) -> _Value:
+        callee, arguments, owner = self.outside(node.func), node.args, None
+        if callee is None and isinstance(node.func, ast.Attribute):
+            owner, arguments = self.value(node.func.value).kind, [node.func.value, *arguments]
+            callee = vars(owner).get(node.func.attr) if _is_record(owner) else None
+        if inspect.isfunction(callee):
+            function = self.program.define(callee, owner)
+            if not function.name:
+                raise self.refusal(node, "is recursive")
+            if function.writes and not may_write:
+                raise self.refusal(node, "writes to a buffer, so it needs a statement of its own")
+            self.writes = self.writes or function.writes
+            passed = map(self.passed, self.arguments(node, arguments, function.parameters))
+            return _Value(f"{function.name}({', '.join(passed)})", function.result)
+        if _is_record(callee):
+            fields = (code for code, _ in self.arguments(node, arguments, types_of(callee)))
+            return _Value(f"(({self.program.c_type(callee)}){{{', '.join(fields)}}})", callee)
+        if node.keywords or not arguments:
+            raise self.refusal(node)
+        if callee in (min, max) and len(arguments) > 1:
             code, *others = (self.typed(argument, float) for argument in arguments)
             for other in others:
-                code = f"{callee.__name__}({code}, {other})"
-            if callee is int:
-                return f"((long long){code})", int
-            return f"__builtin_fabs({code})" if callee is abs else code, float
-        if not (inspect.isfunction(callee) or hasattr(callee, "_fields")):
-            raise self.refusal(node)
+                code = f"{'least' if callee is min else 'most'}({code}, {other})"
+            return _Value(code, float)
+        if callee in (abs, math.sqrt, int) and len(arguments) == 1:
+            name = {abs: "__builtin_fabs", math.sqrt: "__builtin_sqrt", int: "(long long)"}[callee]
+            return _Value(f"({name}({self.typed(arguments[0], float)}))", int if callee is int else float)
+        raise self.refusal(node)
 
-        types = ({"self": owner} if owner else {}) | types_of(callee)
-        result = types.pop("return", callee)
-        given = dict(zip(types, arguments, strict=False)) | {word.arg: word.value for word in node.keywords}
-        if not inspect.isfunction(callee):
-            fields = ", ".join(self.typed(given[key], kind) for key, kind in types.items())
-            return f"(({self.program.c_type(callee)}){{{fields}}})", callee
-        passed = ", ".join(self.argument(given[key], kind) for key, kind in types.items())
-        return f"{self.program.define(callee, owner)}({passed})", result
+    def arguments(self, node: ast.Call, first: list[ast.expr], types: dict[str, Any]) -> list[_Value]:
+        given = dict(zip(types, first, strict=False)) | {word.arg: word.value for word in node.keywords}
+        if given.keys() != types.keys() or len(first) + len(node.keywords) != len(types):
+            raise self.refusal(node, "must give each argument once")
+        return [self.among(given[key], kind) for key, kind in types.items()]
 
-    def argument(self, node: ast.expr, kind: Any) -> str:
-        code = self.typed(node, kind)
+    def passed(self, argument: _Value) -> str:
+        code, kind = argument
         if kind in _SCALARS:
             return code
-        has_address = isinstance(node, ast.Name | ast.Attribute)
+        has_address = re.fullmatch(r"(\w+|\(\*\w+\))(\.\w+)*", code)
         return f"&{code}" if has_address else f"({self.program.c_type(kind)}[]){{{code}}}"

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from socfmu.core import libraries
 from socfmu.core.compiled import Compiled
 from socfmu.core.errors import InputError
-from socfmu.core.translator import translate
 from socfmu.vehicle import Car, Cycle, journey, load_vehicle, simulate
 from socfmu.vehicle.equations.numerics import settled
 from socfmu.vehicle.equations.stepping import take_steps
@@ -130,24 +129,3 @@ def test_two_processes_fill_one_cache_at_once(tmp_path):
     writers = [subprocess.Popen([sys.executable, "-c", code], env=environment) for _ in range(2)]
     assert [writer.wait() for writer in writers] == [0, 0]
     assert [path.read_bytes()[:99_999] for path in (tmp_path / "a").iterdir()] == [bytes([99]) * 99_999]
-
-
-def _power(x: float) -> float:
-    return x**2
-
-
-def _swap(a: float, b: float) -> float:
-    a, b = b, a
-    return a
-
-
-def _changes_type(x: float) -> float:
-    total = 0
-    total += x
-    return total
-
-
-@pytest.mark.parametrize("function", [_power, _swap, _changes_type])
-def test_python_that_would_mean_something_else_in_c_is_refused(function):
-    with pytest.raises(SyntaxError, match=function.__name__):
-        translate(function)

@@ -16,7 +16,7 @@ _FULL_FADE = 0.01
 #: A charge is over once the highest voltage, or a limit from outside, lets in less than this C-rate.
 _CUT_OFF_C_RATE = 0.02
 #: A step that would pass the lowest voltage is tried again, this share below the limit and then twice that.
-_DERATING_MARGIN, _DERATING_TRIES = 0.002, 9
+_DERATING_MARGIN, _DERATING_RETRIES = 0.002, 8
 #: Below this SOC the lowest voltage means that the pack is spent, so it ends the run.
 _SPENT_SOC = 0.02
 _TORQUE_TOLERANCE = 1e-13
@@ -69,6 +69,24 @@ class Step(NamedTuple):
     charger_w: float
 
 
+class _Supply(NamedTuple):
+    """The pack at the start of a step, what a charger offers, and the current that a cell may take."""
+
+    start: Source
+    charger_w: float
+    max_charge_a: float
+
+
+class _Attempt(NamedTuple):
+    """A step under one limit on the pack's power. Above `max_a`, a group passes its lowest voltage."""
+
+    motion: Motion
+    load_w: float
+    end: Source
+    current_a: float
+    max_a: float
+
+
 class Powertrain(NamedTuple):
     """A car's equations at one ambient temperature."""
 
@@ -97,27 +115,22 @@ class Powertrain(NamedTuple):
         allowed_a = pack.allowed_charge_a(charger.power_w > 0)
         charge_a = min(allowed_a, charger.current_a / pack.parallel, to_soc_a, start.to_full_a)
 
-        margin = _DERATING_MARGIN
-        for _ in range(_DERATING_TRIES):
-            motion = self._move(demand, start, max(allowed_w - demand.auxiliary_w, 0.0))
-            load_w = motion.power_w() + demand.auxiliary_w
-            cell_w = max(load_w - offered_w, -demand.charge_limit_w) / cells
-            # The tables at the start predict the end; the tables at that end then give the current.
-            current = _current_a(start, cell_w, charge_a)
-            end = pack.source(step_s, current, pack.end_temperature_c(step_s, start.heat_w(current)))
-            current = _current_a(end, cell_w, charge_a)
-            max_a = max(end.to_min_voltage_a, 0.0)
-            if current <= max_a or not self.derates or pack.state[SOC_MIN] < _SPENT_SOC:
+        supply, margin = _Supply(start, offered_w, charge_a), _DERATING_MARGIN
+        attempt = self._attempt(demand, supply, allowed_w)
+        for _ in range(_DERATING_RETRIES):
+            if attempt.current_a <= attempt.max_a or not self.derates or pack.state[SOC_MIN] < _SPENT_SOC:
                 break
-            allowed_w = min(load_w, pack.power_w(end, max_a)) * (1 - margin)
+            allowed_w = min(attempt.load_w, pack.power_w(attempt.end, attempt.max_a)) * (1 - margin)
             margin *= 2
             if allowed_w < demand.auxiliary_w + self.min_drive_w:
                 break
+            attempt = self._attempt(demand, supply, allowed_w)
+        motion, end, current = attempt.motion, attempt.end, attempt.current_a
 
         stop = GOING
         if current > end.to_empty_a:
             stop = EMPTY
-        elif current > max_a:
+        elif current > attempt.max_a:
             stop = MIN_VOLTAGE
         if charger.stops_when_charged:
             accepted_a = min(end.to_max_voltage_a, demand.charge_limit_w / (cells * end.emf_v))
@@ -127,11 +140,22 @@ class Powertrain(NamedTuple):
                 or room < 1e-9 + pack.self_discharge_per_s * step_s
             ):
                 stop = CHARGED
-        supplied_w = load_w - pack.power_w(end, current)
+        supplied_w = attempt.load_w - pack.power_w(end, current)
         if supplied_w < -1e-7 and motion.torque_nm < 0:
             motion = self._blend_brakes(motion, -supplied_w)
         charger_w = max(supplied_w, 0.0) if charger.power_w > 0 else 0.0
         return Step(stop, motion, current, end.voltage_v(current), end.heat_w(current), charger_w)
+
+    def _attempt(self, demand: Demand, supply: _Supply, allowed_w: float) -> _Attempt:
+        pack, step_s, start = self.pack, demand.step_s, supply.start
+        motion = self._move(demand, start, max(allowed_w - demand.auxiliary_w, 0.0))
+        load_w = motion.power_w() + demand.auxiliary_w
+        cell_w = max(load_w - supply.charger_w, -demand.charge_limit_w) / (pack.series * pack.parallel)
+        # The tables at the start predict the end; the tables at that end then give the current.
+        current = _current_a(start, cell_w, supply.max_charge_a)
+        end = pack.source(step_s, current, pack.end_temperature_c(step_s, start.heat_w(current)))
+        current = _current_a(end, cell_w, supply.max_charge_a)
+        return _Attempt(motion, load_w, end, current, max(end.to_min_voltage_a, 0.0))
 
     def _move(self, demand: Demand, source: Source, drive_w: float) -> Motion:
         """Return the motion within the limits of the tyres, of the motor, and of `drive_w` for the motor."""
