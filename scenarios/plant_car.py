@@ -17,6 +17,7 @@ from ..core.documents import Floats
 from ..vehicle import Car, Cycle, PowerLimits, Trip
 from ..vehicle.cycles import Drive, Parked
 from ..vehicle.cycles.schedule import orders
+from ..vehicle.equations.stepping import TRACE_TOLERANCE_M_S
 from ..vehicle.trip import EnergyAudit
 from .cosim.plant import STOPPED, Plant, PlantMap
 from .fmu_under_test import FmuFile
@@ -32,7 +33,6 @@ _ENDLESS_PACK = 10_000
 _ENDLESS_PACK_SOC = 0.7
 #: A charge also ends once the SOC has not risen for this long.
 _MAX_STALLED_S = 600.0
-_TRACE_TOLERANCE_M_S = 2 / 3.6
 _SOC_LOST = "was not given initial_soc. Name its parameter for that, as in --plant-port initial_soc=NAME."
 _LIMIT_LOST = "has no input power_limit, so it kept to no limit."
 _ENDINGS = {"empty": "ran empty", "min_voltage": "reached its minimum voltage", STOPPED: "stopped"}
@@ -165,7 +165,8 @@ class PlantCar:
         else:
             sums["soc"] += before["soc"] - row["soc"]
         shortfall = abs(row["target_speed_m_s"] - row["speed_m_s"])
-        sums["behind_s"] += step_s * (shortfall > _TRACE_TOLERANCE_M_S)
+        if shortfall > TRACE_TOLERANCE_M_S:
+            sums["behind_s"] += step_s
         sums["shortfall"] = max(sums["shortfall"], shortfall)
         self.row = row
         self._rows.append(row)

@@ -135,7 +135,10 @@ def _require_positive(**values: float) -> None:
 
 
 class CellTables:
-    """A cell's tables, laid out to be looked up all at once, for one state or for many."""
+    """A cell's tables, laid out to be looked up all at once, for one state or for many.
+
+    This is the look-up for NumPy. `equations.numerics.Table` is the one that can be translated to C.
+    """
 
     def __init__(self, cell: Cell, tables: Floats | None = None) -> None:
         """Take the circuit's tables, or other `tables` [k, m, n] over the cell's breakpoints."""
@@ -292,6 +295,7 @@ def simulate_cell(
 
     stored_a = np.maximum(current, cell.coulombic_efficiency * current)[1:]
     soc = initial_soc - np.append(0.0, np.cumsum(stored_a * step_s)) / (3600 * cell.capacity_ah)
+    # `equations.pack` takes this step one at a time, since it must find the current. Here that is given.
     tables = CellTables(cell)
     values = tables.at(soc, temperature)
     voltage = values[0] - values[1] * current

@@ -51,7 +51,8 @@ def random_drive(vehicle: Vehicle, rng: np.random.Generator, duration_s: float, 
             most = min(spare, max(effort * spare * unevenness, 0.15))
             change = min(max(goal - speed, -braking * max(unevenness, 0.1)), most)
             speeds.append(min(max(speed + change, 0.0), fastest))
-            hold -= abs(goal - speed) < 1.0 or most < 0.1
+            if abs(goal - speed) < 1.0 or most < 0.1:
+                hold -= 1
             if hold < 0:
                 break
     auxiliary_w = rng.choice([0.0, 0.0, rng.uniform(0.0, 0.05 * motor.max_power_w)])

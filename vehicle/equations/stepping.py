@@ -39,7 +39,7 @@ COLUMNS = (
 ROW_SIZE = len(COLUMNS)
 
 #: How far from the trace a driver may be in a WLTP test: 2 km/h.
-_TRACE_TOLERANCE_M_S = 2 / 3.6
+TRACE_TOLERANCE_M_S = 2 / 3.6
 #: Beyond this a double holds no whole number of nanoseconds.
 _MAX_ROUNDED_S = 9e6
 #: The time constant of the recent load, under which the remaining energy is found.
@@ -114,7 +114,7 @@ def _add_up(car: Powertrain, state: Buffer, demand: Demand, step: Step) -> None:
         max(state[MAX_SHORTFALL], shortfall),
         max(state[MAX_EXCESS], -shortfall),
     )
-    if abs(shortfall) > _TRACE_TOLERANCE_M_S:
+    if abs(shortfall) > TRACE_TOLERANCE_M_S:
         state[TIME_BELOW if shortfall > 0 else TIME_ABOVE] += step_s
     share = settled(step_s / _RECENT_S)
     state[MEAN_CURRENT] += share * (abs(step.current_a) - state[MEAN_CURRENT])

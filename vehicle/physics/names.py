@@ -21,7 +21,7 @@ class Physics(NamedTuple):
     model: str
 
     def __str__(self) -> str:
-        return f"{PREFIX}{self.parameters}{':' * bool(self.model)}{self.model}"
+        return f"{PREFIX}{self.parameters}:{self.model}" if self.model else f"{PREFIX}{self.parameters}"
 
     @property
     def is_bpx(self) -> bool:
