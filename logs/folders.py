@@ -25,7 +25,7 @@ def _files_in(folder: Path) -> list[Path]:
     except OSError as error:
         raise InputError(f"Cannot read the folder {folder}: {error.strerror}.") from None
     is_log = {path: path.is_file() and not _NOT_A_LOG.fullmatch(path.name) for path in entries}
-    skipped = [path.name + "/" * path.is_dir() for path in entries if not is_log[path]]
+    skipped = [f"{path.name}/" if path.is_dir() else path.name for path in entries if not is_log[path]]
     if len(skipped) == len(entries):
         holds = f" It holds {listing(skipped)}; name a folder within it to read that." if skipped else ""
         raise InputError(f"The folder {folder} has no logs.{holds}")

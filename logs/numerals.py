@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..core.documents import Floats
 from ..core.errors import InputError
 from ..core.progress import muted, notices
-from .tables import Table
+from .tables import ColumnError, Table
 
 #: Far past any measurement, and still safe to square.
 MAX_MAGNITUDE = 1e30
@@ -113,12 +113,10 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
     return "?" if unsure[","] else "." if unsure["."] else None
 
 
-def refuse_cell(table: Table, column: int, cells: pd.Series, at: int, fault: str) -> InputError:
+def refuse_cell(table: Table, column: int, cells: pd.Series, at: int, fault: str, cure: str) -> ColumnError:
     """Return the error for the cell at position `at`."""
-    return InputError(
-        f"{table.source}, {table.place(cells.index[at])}: "
-        f"{str(cells.iloc[at]).strip()!r:.60} in the column {table.names[column]!r} {fault}"
-    )
+    cause = f"{str(cells.iloc[at]).strip()!r:.60} in the column {table.names[column]!r} {fault}"
+    return ColumnError(table.source, cause, cure, table.place(cells.index[at]))
 
 
 def _parse(table: Table, column: int, cells: pd.Series, optional: str | None) -> Floats:
@@ -127,10 +125,8 @@ def _parse(table: Table, column: int, cells: pd.Series, optional: str | None) ->
     if mark == "?":
         for at, cell in enumerate(objects):
             if isinstance(cell, str) and "," in cell:
-                fault = (
-                    "is ambiguous: the comma may mark decimals or thousands. Give --decimal , or --decimal ."
-                )
-                raise refuse_cell(table, column, cells, at, fault)
+                fault = "is ambiguous: the comma may mark decimals or thousands"
+                raise refuse_cell(table, column, cells, at, fault, "Give --decimal , or --decimal .")
         mark = "."
     other = "," if mark == "." else "."
     values = np.empty(len(objects))
@@ -152,11 +148,11 @@ def _parse(table: Table, column: int, cells: pd.Series, optional: str | None) ->
                 raise ValueError
             values[at] = float(text.replace(",", "."))
         except (ValueError, TypeError):
-            fault = "is not a number. Correct or delete it"
+            fault, cure = "is not a number", "Correct or delete it"
             if decimal_mark([cell]) not in (None, mark):
-                fault = f"is not a number with the decimal mark {mark!r}. Correct it, or give --decimal"
-            fault += f", or leave the column out with --column {optional}=none." if optional else "."
-            raise refuse_cell(table, column, cells, at, fault) from None
+                fault, cure = f"{fault} with the decimal mark {mark!r}", "Correct it, or give --decimal"
+            cure += f", or leave the column out with --column {optional}=none." if optional else "."
+            raise refuse_cell(table, column, cells, at, fault, cure) from None
     if grouped:
         notices.warning(
             "%s: took %r in %r to have its thousands marked. If not, correct it or give --decimal.",
@@ -171,8 +167,8 @@ def flags(table: Table, column: int, cells: pd.Series) -> Floats:
     words = [tidy(str(kind)).lower().replace(",", ".") for kind in kinds]
     for code, word in enumerate(words):
         if word not in _FLAGS:
-            fault = "is neither true nor false. Write 1 or 0."
-            raise refuse_cell(table, column, cells, int((codes == code).argmax()), fault)
+            at = int((codes == code).argmax())
+            raise refuse_cell(table, column, cells, at, "is neither true nor false", "Write 1 or 0.")
     return np.array([*(_FLAGS[word] for word in words), math.nan])[codes]
 
 
@@ -188,8 +184,8 @@ def numbers(table: Table, column: int, cells: pd.Series, optional: str | None = 
     else:
         values = _parse(table, column, cells, optional)
     if values.size and (np.fmax.reduce(values) > MAX_MAGNITUDE or np.fmin.reduce(values) < -MAX_MAGNITUDE):
-        fault = "is not a finite measurement. Correct or delete it."
-        raise refuse_cell(table, column, cells, int((np.abs(values) > MAX_MAGNITUDE).argmax()), fault)
+        at = int((np.abs(values) > MAX_MAGNITUDE).argmax())
+        raise refuse_cell(table, column, cells, at, "is not a finite measurement", "Correct or delete it.")
     return values
 
 

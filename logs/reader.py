@@ -16,9 +16,10 @@ from .charge import capacity_by_labels
 from .detect.candidates import Candidates
 from .detect.clocks import Clock
 from .detect.columns import BY_HINT, CHOSEN, OURS, Match, Search
-from .detect.counters import Scale, unit_by_counter
+from .detect.counters import unit_by_counter
 from .detect.plausibility import impossible_voltages, is_unwired, soc_trends, starts_again, without_dropouts
 from .detect.rivals import Column, choose, read_column
+from .detect.scales import Scale
 from .detect.sign import discharge_positive, state_signs
 from .detect.timing import Clocks
 from .formats.clean_csv import read_clean
@@ -28,9 +29,9 @@ from .numerals import flags
 from .options import ReadOptions
 from .rows import Rows
 from .signals import OPTIONAL, REQUIRED, SIGNALS, Signal, signal_named
-from .tables import Table, frame_table
+from .tables import ColumnError, Table, frame_table
 from .timeline import find_gaps, rows_of, span_of
-from .units import UNITS, find_unit
+from .units import UNITS
 from .vendors import vendor_of
 
 _NO_OPTIONS = ReadOptions.model_construct()
@@ -67,8 +68,9 @@ class _Reader:
         timing = None
         if "time_s" in self.search.required:
             clocks = Clocks(self.table)
-            timing = clocks, clocks.choose()
-            self.columns = {"time_s": Column(clocks.match, timing[1].seconds, timing[1].how), **self.columns}
+            timing = clocks, (clock := clocks.choose())
+            time = Column(clocks.match, clock.seconds, Scale(clock.unit, clock.is_guess), clock.how)
+            self.columns = {"time_s": time, **self.columns}
         for column in self.columns.values():
             if np.isnan(column.values[0]) and np.isnan(column.values).all():
                 name = self.table.name(column.match)
@@ -79,22 +81,16 @@ class _Reader:
 
     def _check_by_counter(self, clock: Clock) -> Clock:
         time, current = self.columns["time_s"], self.columns["current_a"]
-        is_given = "current_a" in self.search.units or "going by" in current.how
-        scales = {
-            "time_s": Scale(clock.unit, clock.is_guess),
-            "current_a": Scale(
-                None if is_given else find_unit("current", current.how.partition(",")[0]),
-                current.how.endswith("assumed"),
-            ),
-        }
+        is_settled = "current_a" in self.search.units or current.scale.witness
+        scales = {"time_s": time.scale, "current_a": Scale() if is_settled else current.scale}
         voltage = self.columns["voltage_v"].values
         if not (found := unit_by_counter(self.table, time.values, current.values, voltage, scales)):
             return clock
         name, unit, counter = found
         in_file = self.table.numbers(SIGNALS[name], self.columns[name].match)
-        how = f"{unit.symbol}, going by {counter}"
-        self.columns[name] = replace(self.columns[name], values=unit.to_ours(in_file), how=how)
-        return Clock(self.columns["time_s"].values, self.columns["time_s"].how)
+        scale = Scale(unit, witness=counter)
+        self.columns[name] = Column(self.columns[name].match, unit.to_ours(in_file), scale)
+        return Clock(self.columns["time_s"].values, str(scale))
 
     def _optional(self, signal: Signal, match: Match) -> Column | None:
         """Return a column of a signal that the table may lack, or None if it holds no such readings."""
@@ -102,7 +98,7 @@ class _Reader:
         if match.column in (column.match.column for column in self.columns.values()) and match.rank >= 0:
             return None
         if signal.quantity == "flag":
-            return Column(match, flags(self.table.table, match.column, cells), "")
+            return Column(match, flags(self.table.table, match.column, cells), Scale(UNITS["flag"][0]))
         try:
             self.table.numbers(signal, match)
         except InputError:
@@ -111,13 +107,11 @@ class _Reader:
             return None
         try:
             column = read_column(self.table, signal, match)
-        except InputError as error:
+        except ColumnError as error:
             # A cycle's grade or load changes the result; a log can do without its speed.
             if not self.is_log or match.rank == CHOSEN:
                 raise
-            notices.warning(
-                "%s: %s It was left out.", self.source, str(error).removeprefix(f"{self.source}: ")
-            )
+            notices.warning("%s: %s. %s It was left out.", self.source, error.cause, error.cure)
             return None
         if np.isnan(column.values).all():
             notices.info("%s: left out %r, which holds no measurements.", self.source, name)
@@ -188,7 +182,7 @@ class _Reader:
 
     def _check_by_soc(self, signals: dict[str, Floats]) -> None:
         """Refuse an assumed unit with which the SOC would show a battery beyond any real one."""
-        assumed = [name for name in ("time_s", "current_a") if self.columns[name].how.endswith("assumed")]
+        assumed = [name for name in ("time_s", "current_a") if self.columns[name].scale.is_guess]
         shown_ah = assumed and capacity_by_labels(signals["time_s"], signals["current_a"], signals["soc"])
         if shown_ah and shown_ah > _MAX_CAPACITY_AH:
             cures = ["--unit time=ms" if name == "time_s" else "--unit current=mA" for name in assumed]
@@ -249,8 +243,9 @@ class _Reader:
         """Return what was read and assumed. With `says_how`, say it unless the table is in our own form."""
         table, columns = self.table.table, {n: self.columns[n] for n in self.wanted if n in self.columns}
         form = f"{self.vendor.name} data in {table.form}" if self.vendor else table.form
-        reading = Reading(form, {n: (self.table.name(c.match), c.how) for n, c in columns.items()}, self.sign)
-        is_ours = all(c.match.rank == OURS and c.how == _our_unit(n) for n, c in columns.items())
+        sources = {n: (self.table.name(c.match), c.how or str(c.scale)) for n, c in columns.items()}
+        reading = Reading(form, sources, self.sign)
+        is_ours = all(c.match.rank == OURS and c.scale == _our_scale(n) for n, c in columns.items())
         if not says_how or (is_ours and not self.sign):
             return reading
         lines = [f"  {signal} from {name!r} ({how})" for signal, (name, how) in reading.columns.items()]
@@ -265,8 +260,8 @@ class _Reader:
         return reading
 
 
-def _our_unit(name: str) -> str:
-    return UNITS[signal_named(name).quantity][0].symbol
+def _our_scale(name: str) -> Scale:
+    return Scale(UNITS[signal_named(name).quantity][0])
 
 
 def _own(values: Floats, is_borrowed: bool) -> Floats:
@@ -286,8 +281,8 @@ def _signals(
     says_how: bool = True,
 ) -> tuple[pd.DataFrame, Reading]:
     wanted = list(dict.fromkeys((*required, *optional)))
-    extra = ["state", "charge_ah", "energy_wh"] * ({"current_a", "voltage_v"} <= set(wanted))
-    extra += ["ambient_c"] * ("temperature_c" in optional)
+    extra = ["state", "charge_ah", "energy_wh"] if {"current_a", "voltage_v"} <= set(wanted) else []
+    extra += ["ambient_c"] if "temperature_c" in optional else []
     search = Search(required, [*optional, *extra], options or _NO_OPTIONS)
     opened: AbstractContextManager[Table]
     if isinstance(source, pd.DataFrame):
@@ -313,7 +308,9 @@ def read_described(
     """Return what `read_log` does, and how it was read. With `says_how`, that is also a notice."""
     may_be_clean = not isinstance(source, pd.DataFrame) and options in (None, _NO_OPTIONS)
     if may_be_clean and (log := read_clean(Path(source))) is not None:
-        return log, Reading("a clean log", {name: (name, _our_unit(name)) for name in map(str, log.columns)})
+        return log, Reading(
+            "a clean log", {name: (name, str(_our_scale(name))) for name in map(str, log.columns)}
+        )
     return _signals(source, REQUIRED, OPTIONAL, options, says_how)
 
 

@@ -86,7 +86,7 @@ def guess_series(logs: Sequence[pd.DataFrame]) -> SeriesGuess:
     voltage, soc = _levels(logs)
     is_flat = _is_flat(voltage, soc)
     kinds = {"cells that charge to 4.2 V": _NICKEL_V, "LFP cells": _LFP_V}
-    names = list(kinds) if is_flat is None else [list(kinds)[is_flat]]
+    names = list(kinds) if is_flat is None else [list(kinds)[1 if is_flat else 0]]
     fits = {name: _counts(_estimate(voltage, soc, kinds[name])) for name in names}
     words = [
         f"{min(counts)} to {max(counts)} {name}" if len(counts) > 1 else f"{counts[0]} {name}"

@@ -32,7 +32,8 @@ def _labels(entry: Entry) -> str:
     time, counts = entry.log["time_s"].to_numpy(), Counter(anchor.kind for anchor in entry.anchors)
     firsts = {anchor.kind: anchor for anchor in reversed(entry.anchors)}
     return ", ".join(
-        f"{kind} at {span_of(time[firsts[kind].row] - time[0])}" + f" and {count - 1} more" * (count > 1)
+        f"{kind} at {span_of(time[firsts[kind].row] - time[0])}"
+        + (f" and {count - 1} more" if count > 1 else "")
         for kind, count in counts.items()
     )
 

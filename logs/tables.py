@@ -10,6 +10,18 @@ from .signals import MAX_ROWS
 from .vendors import Vendor
 
 
+class ColumnError(InputError):
+    """A column that cannot be read. Another may serve in its place, and a notice then gives the `cause`."""
+
+    def __init__(self, source: str, cause: str, cure: str, place: str = "") -> None:
+        super().__init__(source, cause, cure, place)
+        self.cause, self.cure = f"{place}: {cause}" if place else cause, cure
+        self._start = f"{source}, " if place else f"{source}: "
+
+    def __str__(self) -> str:
+        return f"{self._start}{self.cause}. {self.cure}"
+
+
 @dataclass
 class Table:
     """Named columns whose cells are not yet read."""

@@ -40,7 +40,7 @@ class Candidates:
             first = self.found[name][0]
             return self.found[name][: 1 if first.rank <= 0 and self.table.peek else 3]
         if name in ("charge_ah", "energy_wh"):
-            return self.tried(name)[: MAX_COUNTERS * (name == "charge_ah")]
+            return self.tried(name)[:MAX_COUNTERS] if name == "charge_ah" else []
         return self.rivals(name) if name in self.search.required else self.tried(name)
 
     def tried(self, name: str) -> Sequence[Match]:

@@ -42,6 +42,8 @@ class Clock:
     origin_s: float | None = None
     #: Whether it has only minutes and seconds, and stays below an hour.
     wraps: bool = False
+    #: Whether it is written as h:mm:ss with no date, so that it may be a time of day.
+    is_undated: bool = False
 
 
 def _from_first(values: Floats) -> Floats:
@@ -101,11 +103,11 @@ def _written(
     split = split_times(cells, first_is_hours=unit == _UNITS["h"])
     dates, codes, within = split.days, split.codes, split.seconds
     if split.is_bare.any() and unit not in (_UNITS["h"], _UNITS["min"], _UNITS["s"]):
-        fault = "is ambiguous. Give --unit time=h for hours:minutes, or --unit time=min for minutes:seconds."
-        raise refuse_cell(table, match.column, cells, int(split.is_bare.argmax()), fault)
+        cure = "Give --unit time=h for hours:minutes, or --unit time=min for minutes:seconds."
+        raise refuse_cell(table, match.column, cells, int(split.is_bare.argmax()), "is ambiguous", cure)
     if dates == [""]:
         wraps = bool(split.lacks_hours and np.nanmax(within) < 3600)
-        return Clock(within, "mm:ss" if wraps else "h:mm:ss", wraps=wraps)
+        return Clock(within, "mm:ss" if wraps else "h:mm:ss", wraps=wraps, is_undated=not wraps)
     orders = (True, False) if day_first is None else (day_first,)
     numbered = {order: np.array([_day_number(date, order) for date in dates]) for order in orders}
     valid = {order: day for order, day in numbered.items() if not np.isnan(day).any()}
@@ -116,23 +118,22 @@ def _written(
     if not valid:
         at = max(int(np.isnan(day[codes]).argmax()) for day in numbered.values())
         order = "" if day_first is None else f" with the {'day' if day_first else 'month'} first"
-        raise refuse_cell(table, match.column, cells, at, f"is not a time{order}. Correct or delete it.")
+        raise refuse_cell(table, match.column, cells, at, f"is not a time{order}", "Correct or delete it.")
     known = ~np.isnan(within)
     is_dated = next(iter(valid.values()))[codes] > 500_000
     if is_dated.any() and (known & ~is_dated).any():
-        raise refuse_cell(
-            table, match.column, cells, int((known & ~is_dated).argmax()), "has no date. Add it."
-        )
+        at = int((known & ~is_dated).argmax())
+        raise refuse_cell(table, match.column, cells, at, "has no date", "Add it.")
     if not is_dated.any():
-        return Clock(next(iter(valid.values()))[codes] * DAY_S + within, "h:mm:ss")
+        return Clock(next(iter(valid.values()))[codes] * DAY_S + within, "h:mm:ss", is_undated=True)
     first = known.argmax()
     readings = {
         o: (day[codes] - day[codes[first]]) * DAY_S + within - within[first] for o, day in valid.items()
     }
     chosen = _choose_order(readings, dates) if len(valid) == 2 else next(iter(valid))
     if chosen is None:
-        fault = "is ambiguous: day and month could be either way round. Give --day-first or --month-first."
-        raise refuse_cell(table, match.column, cells, int(first), fault)
+        fault = "is ambiguous: day and month could be either way round"
+        raise refuse_cell(table, match.column, cells, int(first), fault, "Give --day-first or --month-first.")
     matters = sum(bool(_NUMERIC_DATE.fullmatch(date)) for date in dates) > 1
     how = f"dates, {'day' if chosen else 'month'} first" if matters else "dates"
     origin_s = valid[chosen][codes[first]] * DAY_S + within[first]

@@ -209,7 +209,7 @@ def _matches(signal: Signal, names: tuple[str, ...], units: tuple[str, ...]) -> 
         is_rival = len(match.stem) == 1 and names[match.column].startswith(rival)
         is_converted = match.unit is not None and match.unit.symbol == "degF"
         is_probe = signal.name == "temperature_c"
-        number = int("0" + re.sub("[^0-9]", "", match.stem)) * is_probe
+        number = int("0" + re.sub("[^0-9]", "", match.stem)) if is_probe else 0
         return match.rank, is_rival, is_probe and not match.names_battery, is_converted, number
 
     return sorted(found, key=order)
@@ -317,7 +317,7 @@ class Search:
         """Return the flags that read a file in which no row names the columns."""
         words = [signal.word for signal in self.signals[: len(self.required)]]
         flags = " ".join(f"--column {word}={number}" for number, word in enumerate(words, 1))
-        unit = " --unit speed=km/h" * ("speed" in words)
+        unit = " --unit speed=km/h" if "speed" in words else ""
         return f"If no row names the columns, give their numbers, as in --header-row 0 {flags}{unit}."
 
     def assign(self, source: str, names: Sequence[str], units: Sequence[str]) -> dict[str, list[Match]]:

@@ -1,7 +1,5 @@
 """Checking the units of time and current against the file's own count of charge or energy."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...core.documents import Floats
@@ -12,22 +10,13 @@ from ..signals import SIGNALS
 from ..units import UNITS, Unit
 from .candidates import MAX_COUNTERS, Candidates
 from .columns import ODD_UNIT, Match
+from .scales import Scale
 
 #: A unit holds for the whole file, so this many rows from the first load on are enough.
 _MAX_ROWS = 20_000
 _STRETCHES = 12
 #: Rows may be far apart, so the charge that they show may be off by this factor.
 _TOLERANCE = 1.25
-
-
-@dataclass(frozen=True)
-class Scale:
-    """The unit in which a signal was read."""
-
-    #: None if no other unit is possible: the user gave it, the dates confirm it, or the time is h:mm:ss.
-    unit: Unit | None
-    #: Whether the file states no unit.
-    is_guess: bool
 
 
 def _ratio(time: Floats, current: Floats, counter: Floats) -> float | None:
@@ -83,6 +72,7 @@ def unit_by_counter(
 ) -> tuple[str, Unit, str] | None:
     """Return a signal whose assumed unit a counter of charge corrects, its unit, and the counter in words.
 
+    `scales` has no unit for a signal whose unit is beyond doubt.
     Refuses a file whose counter is off by just such a factor, if it does not show which unit is wrong.
     """
     found, counted = _ratios(table, "charge_ah", time, current), "charge"

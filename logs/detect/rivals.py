@@ -12,7 +12,7 @@ from ...core.progress import muted, notices
 from ..signals import MAX_CELL_V, Signal
 from .candidates import Candidates
 from .columns import BY_HINT, ODD_UNIT, Match, listing
-from .scales import in_our_unit
+from .scales import Scale, in_our_unit
 
 #: Two readings of one voltage differ by less than this share of it, and of another signal by five times that.
 _AGREEMENT = 0.02
@@ -28,8 +28,9 @@ class Column:
     match: Match
     #: In our unit.
     values: Floats
-    #: The file's unit, in words.
-    how: str
+    scale: Scale
+    #: How it was read, if there is more to say than its unit. It is only for the user to read.
+    how: str = ""
 
     @property
     def is_dead(self) -> bool:
@@ -41,17 +42,19 @@ def read_column(table: Candidates, signal: Signal, match: Match, voltage: Column
     """Return a column in our unit. The size of the `voltage` tells the unit of a current that has none."""
     values = table.numbers(signal, match)
     if np.isnan(values[0]) and np.isnan(values).all():
-        return Column(match, values, "")
+        return Column(match, values, Scale())
     given, level = table.search.units.get(signal.name), None
-    if voltage and voltage.how and signal.name == "current_a":
-        level = _level(voltage) * (1000 if voltage.how.startswith("mV, ") else 1)
+    if voltage and voltage.scale.unit and signal.name == "current_a":
+        scale = voltage.scale
+        is_taken_as_mv = voltage.scale.unit.symbol == "mV" and (scale.is_guess or scale.witness)
+        level = 1000 * _level(voltage) if is_taken_as_mv else _level(voltage)
     return Column(match, *in_our_unit(table.source, signal, table.name(match), match, given, values, level))
 
 
 def _level(column: Column) -> float:
     known = column.values[:: 1 + len(column.values) // 2000]
     known = known if np.isfinite(known).any() else column.values
-    return float(np.nanmedian(np.abs(known))) if column.how else 0.0
+    return float(np.nanmedian(np.abs(known))) if column.scale.unit else 0.0
 
 
 def _filled(values: Floats) -> Floats:
@@ -100,7 +103,7 @@ def _both_ways(table: Candidates, columns: Sequence[Column]) -> Column | None:
     if np.minimum(taken, given).sum() > _AGREEMENT * np.maximum(taken, given).sum():
         return None
     values = np.where(np.isnan(out.values) & np.isnan(into.values), np.nan, taken - given)
-    return replace(out, values=values, how=f"{out.how}, less {table.name(into.match)!r}")
+    return replace(out, values=values, how=f"{out.scale}, less {table.name(into.match)!r}")
 
 
 def _readable(
@@ -153,7 +156,7 @@ def choose(table: Candidates, signal: Signal, voltage: Column | None = None) -> 
     if len(rivals) == 1:
         column = read_column(table, signal, rivals[0], voltage)
         # A current may well be zero throughout, but a voltage may not.
-        is_doubtful = column.is_dead and (signal.name == "voltage_v" or not column.how)
+        is_doubtful = column.is_dead and (signal.name == "voltage_v" or not column.scale.unit)
         if not (is_doubtful or _is_beside_traction(table, signal, column)):
             return column
         if len(rivals := [match for match in table.tried(signal.name) if match.rank < ODD_UNIT]) < 2:

@@ -1,5 +1,7 @@
 """The values of one signal in our unit, also where the file states none."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...core.documents import Floats
@@ -7,6 +9,7 @@ from ...core.errors import InputError
 from ...core.progress import notices
 from ..numerals import MAX_MAGNITUDE
 from ..signals import MAX_CELL_V, MAX_PACK_V, SIGNALS, Signal
+from ..tables import ColumnError
 from ..units import UNITS, Unit, find_unit
 from .columns import Match
 from .plausibility import impossible_voltages
@@ -16,6 +19,22 @@ _COLDEST_C, _HOTTEST_C = -100.0, 1000.0
 _MAX_FRACTION = 2.0
 #: Few cells are driven at more than the first of these currents, and next to none at more than the second.
 _MAX_USUAL_A, _MAX_CELL_A = 50.0, 1000.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The unit in which a column was read, and what that rests on."""
+
+    #: None if the column is empty, or holds no plain numbers.
+    unit: Unit | None = None
+    #: Whether the file states no unit, and nothing has shown it.
+    is_guess: bool = False
+    #: What has shown the unit, in words, if anything has.
+    witness: str = ""
+
+    def __str__(self) -> str:
+        basis = ", assumed" if self.is_guess else f", going by {self.witness}" if self.witness else ""
+        return self.unit.symbol + basis if self.unit else ""
 
 
 def is_plain(name: str, values: Floats) -> bool:
@@ -42,7 +61,7 @@ def _possible_voltage(source: str, name: str, is_ours: bool, values: Floats, uni
     is_too_high = unit.symbol == "V" and size > MAX_PACK_V
     if not (is_too_high or (unit.symbol == "mV" and 1 < size < MAX_CELL_V)):
         return unit
-    other = UNITS["voltage"][is_too_high]
+    other = UNITS["voltage"][1 if is_too_high else 0]
     cure = (
         f"If it is in {other.symbol}, give" if is_ours else f"It was read as {other.symbol}. If not so, give"
     )
@@ -111,23 +130,22 @@ def in_our_unit(
     given: Unit | None,
     values: Floats,
     level: float | None,
-) -> tuple[Floats, str]:
-    """Return the `values` of the column `name` in our unit, and the unit that they had, in words.
+) -> tuple[Floats, Scale]:
+    """Return the `values` of the column `name` in our unit, and the unit that they had.
 
     For a current, `level` is the size of the voltage: in V or, if it was taken as mV, in that.
     Refuses an ambiguous unit.
     """
-    unit, how = given or match.unit, ""
+    unit, is_guess, witness = given or match.unit, False, ""
     if unit is None:
         symbols = ", ".join(unit.symbol for unit in UNITS[signal.quantity])
         cure = f"Add the unit to its name, or give --unit {signal.word}=UNIT, with one of {symbols}."
         if match.odd_unit:
-            raise InputError(f"{source}: {name!r} has the unknown unit {match.odd_unit!r}. {cure}")
+            raise ColumnError(source, f"{name!r} has the unknown unit {match.odd_unit!r}", cure)
         if (symbol := _likely_unit(signal, match.stem, values, level)) is None:
-            raise InputError(f"{source}: {name!r} has no unit, so it is ambiguous. {cure}")
+            raise ColumnError(source, f"{name!r} has no unit, so it is ambiguous", cure)
         unit = find_unit(signal.quantity, symbol) or UNITS[signal.quantity][0]
-        is_ours = name.lower() == signal.name and unit == UNITS[signal.quantity][0]
-        how = "" if is_ours else ", assumed"
+        is_guess = name.lower() != signal.name or unit != UNITS[signal.quantity][0]
         if symbol == "mA" or (symbol == "degC" and _middle(values) > 60):
             notices.warning(
                 "%s: %r has no unit, and was taken as %s. If that is wrong, give --unit %s=UNIT.",
@@ -135,16 +153,16 @@ def in_our_unit(
             )
     elif signal.name == "voltage_v" and not given:
         stated, unit = unit, _possible_voltage(source, name, name == signal.name, values, unit)
-        how = "" if unit == stated else ", going by its size"
+        witness = "" if unit == stated else "its size"
     elif level is not None and not given and unit.symbol == "A" and name != signal.name:
         unit = _possible_current(source, name, values, level)
-        how = "" if unit.symbol == "A" else ", going by its size"
+        witness = "" if unit.symbol == "A" else "its size"
     if signal.name == "soc" and not given and unit.symbol == "%" and 0 < np.nanmax(values) <= 1.1:
         notices.warning(
             "%s: %r hardly passes 1, so was taken as a fraction. If it is not, give --unit soc=%%.",
             *(source, name),
         )
-        unit, how = UNITS["share"][0], ", assumed"
+        unit, is_guess = UNITS["share"][0], True
     values = unit.to_ours(values)
     if signal.name == "voltage_v" and np.nanmax(values) < 0:
         is_turned = name != signal.name and _middle(values) < -1
@@ -157,4 +175,4 @@ def in_our_unit(
         is_broken = (values < _COLDEST_C) | (values > _HOTTEST_C)
         if is_broken.any():
             values = np.where(is_broken, np.nan, values)
-    return values, unit.symbol + how
+    return values, Scale(unit, is_guess, witness)

@@ -24,6 +24,7 @@ _PATTERNS = tuple(
     )
 )
 _MAX_DIGITS = 15
+_HALF_DAYS_H = {"AM": 0, "PM": 12}
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,8 @@ def split_times(cells: pd.Series, first_is_hours: bool) -> Split:
         if is_short and (parts["part"] or not first_is_hours):
             value, lacks_hours = a * 60 + b, True
         else:
-            value = (a % 12 + 12 * (half == "PM") if half else a) * 3600 + b * 60 + c
+            hours = a % 12 + _HALF_DAYS_H[half] if half else a
+            value = hours * 3600 + b * 60 + c
         is_bare[rows] = is_short and not parts["part"]
         has_zone |= bool(parts.get("zone") or parts.get("utc"))
         if parts["part"]:

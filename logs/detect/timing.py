@@ -14,9 +14,9 @@ from ...core.errors import InputError
 from ...core.progress import muted, notices
 from ..numerals import numbers_or_blanks
 from ..signals import PLAIN_TIME, STEP_TIME, TEST_TIME
-from ..tables import Table
+from ..tables import ColumnError, Table
 from ..timeline import tick_of
-from ..units import DAY_S, UNITS
+from ..units import DAY_S, UNITS, Unit
 from .candidates import Candidates
 from .clocks import Clock, read_clock
 from .columns import CHOSEN, Match, listing
@@ -39,17 +39,10 @@ def _pace(seconds: Floats, reference: Floats) -> float | None:
     return float(passed / counted) if is_enough else None
 
 
-def _in_pace(clock: Clock, pace: float) -> Clock | None:
-    """Return a clock of numbers in the unit that makes it keep `pace`, if there is one."""
-    assert clock.unit
-    slack = 1.4 if clock.is_guess else 1.05
-    for unit in UNITS["time"]:
-        if 1 / slack < unit.size / clock.unit.size / pace < slack:
-            how = f"{unit.symbol}, going by the dates"
-            is_same = unit == clock.unit
-            seconds = clock.seconds if is_same else unit.to_ours(clock.seconds / clock.unit.size)
-            return Clock(seconds, clock.how if is_same and not clock.is_guess else how)
-    return None
+def _unit_in_pace(unit: Unit, pace: float, is_guess: bool) -> Unit | None:
+    """Return the unit that makes a clock keep `pace`, if there is one. It was read in `unit`."""
+    slack = 1.4 if is_guess else 1.05
+    return next((u for u in UNITS["time"] if 1 / slack < u.size / unit.size / pace < slack), None)
 
 
 def _hour_shifts(clock: Clock, witnesses: list[Clock]) -> Floats:
@@ -73,7 +66,8 @@ def _hour_shifts(clock: Clock, witnesses: list[Clock]) -> Floats:
             is_change = is_change and hour > before // _HOUR_S and 0 <= passed <= 2 * usual < _HOUR_S
         else:
             is_change = False
-        shifts[at] = shift * is_change
+        if is_change:
+            shifts[at] = shift
     return shifts
 
 
@@ -81,7 +75,8 @@ def _score(clock: Clock, may_restart: bool) -> float:
     """Return the share of the rows in which a clock moves on."""
     steps = np.diff(clock.seconds)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return (rises + falls * ((may_restart and falls < rises / 2) or not rises)) / max(len(steps), 1)
+    moves = rises + falls if (may_restart and falls < rises / 2) or not rises else rises
+    return moves / max(len(steps), 1)
 
 
 def _less_faults(table: Table, match: Match, cells: pd.Series) -> Iterator[pd.Series]:
@@ -109,10 +104,8 @@ class Clocks:
     def _first(self) -> Clock:
         match, given = self.match, self.table.search.units.get("time_s")
         if match.odd_unit and not (given or match.unit):
-            raise InputError(
-                f"{self.source}: {self.table.name(match)!r} has the unknown unit {match.odd_unit!r}. "
-                "Give --unit time=UNIT, with one of s, ms, min, h, d."
-            )
+            cause = f"{self.table.name(match)!r} has the unknown unit {match.odd_unit!r}"
+            raise ColumnError(self.source, cause, "Give --unit time=UNIT, with one of s, ms, min, h, d.")
         cells = self.table.cells(match)
         clock = read_clock(self.table.table, match, cells, given or match.unit, self.options.day_first)
         return replace(clock, unit=None) if given else clock
@@ -143,7 +136,7 @@ class Clocks:
         sure = [clock for clock in dated if clock and not clock.is_guess and not clock.wraps]
         return min(sure, key=lambda clock: tick_of(np.diff(clock.seconds[:1000])), default=None)
 
-    def _in_its_unit(self, match: Match, clock: Clock) -> Clock:
+    def _in_its_unit(self, match: Match, clock: Clock, read_in: Unit) -> Clock:
         """Return a clock of numbers in the unit in which it keeps pace with the dates."""
         for only_start in (True, False):
             if not (dates := self._calendar(match, only_start)):
@@ -156,18 +149,20 @@ class Clocks:
                 break
         if pace is None:
             return clock
-        if not (paced := _in_pace(clock, pace)):
+        if not (unit := _unit_in_pace(read_in, pace, clock.is_guess)):
             if pace > 1 or not clock.is_guess:  # The test was paused, and its clock with it.
                 return clock
-            raise InputError(
-                f"{self.source}: time has no unit, and none fits the dates beside it. Give --unit time=UNIT."
-            )
-        if not clock.is_guess and paced.how != clock.how:
+            cause = "time has no unit, and none fits the dates beside it"
+            raise ColumnError(self.source, cause, "Give --unit time=UNIT.")
+        how = f"{unit.symbol}, going by the dates"
+        if unit == read_in:
+            return Clock(clock.seconds, how if clock.is_guess else clock.how)
+        if not clock.is_guess:
             notices.warning(
                 "%s: %r is not in %s but in %s. If the dates are wrong, give --unit time=%s.",
-                *(self.source, self.table.name(match), clock.how, paced.how, clock.how),
+                *(self.source, self.table.name(match), read_in.symbol, how, read_in.symbol),
             )
-        return paced
+        return Clock(unit.to_ours(clock.seconds / read_in.size), how)
 
     def _with_hours(self, match: Match, clock: Clock) -> Clock:
         """Return a clock of minutes and seconds with the hours that a spreadsheet has dropped from it."""
@@ -185,9 +180,11 @@ class Clocks:
             hours = np.where((steps < 0) & (steps + _HOUR_S <= 1.5 * longest), 1.0, 0.0)
             how = "mm:ss, with an hour added at each wrap"
             if ((steps < -1) & (hours == 0)).any() and re.fullmatch(TEST_TIME, match.stem):
-                raise InputError(
-                    f"{self.source}: {name!r} has only minutes and seconds, as a spreadsheet saves it, and "
-                    "its hours cannot be told. Use the original export, or give --column time=NAME."
+                raise ColumnError(
+                    self.source,
+                    f"{name!r} has only minutes and seconds, as a spreadsheet saves it, and its hours cannot "
+                    "be told",
+                    "Use the original export, or give --column time=NAME.",
                 )
             if hours.any():
                 notices.warning(
@@ -215,11 +212,11 @@ class Clocks:
         if len(clock.seconds) < 2 or np.isnan(clock.seconds).all():
             return clock
         if clock.unit:
-            return self._in_its_unit(match, clock)
+            return self._in_its_unit(match, clock, clock.unit)
         if clock.wraps:
             return self._with_hours(match, clock)
         first = clock.seconds[~np.isnan(clock.seconds)][0]
-        is_time_of_day = clock.how == "h:mm:ss" and first > 60 and np.nanmax(clock.seconds) < DAY_S
+        is_time_of_day = clock.is_undated and first > 60 and np.nanmax(clock.seconds) < DAY_S
         if is_time_of_day and re.fullmatch(PLAIN_TIME, match.stem):
             dates = self._calendar(match)
             if dates and not np.nansum(dates.seconds % DAY_S):
@@ -261,12 +258,11 @@ class Clocks:
         try:
             self._read[self.match] = first = self._first()
             clock = self._completed(self.match, first)
-        except InputError as error:
+        except ColumnError as error:
             if not (may_change and (better := self._better(None))):
                 raise
-            fault = str(error).removeprefix(self.source).lstrip(":, ").partition(". ")[0]
             notices.warning(
-                "%s: took time from %r, since %s.", self.source, self.table.name(better[0]), fault
+                "%s: took time from %r, since %s.", self.source, self.table.name(better[0]), error.cause
             )
             self.match, clock, _ = better
         else:

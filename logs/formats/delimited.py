@@ -149,7 +149,7 @@ def _layout(source: str, data: bytes, search: Search) -> tuple[str, Header, list
         separator, header, _ = layout
         below = lines[header.first_data_row : header.first_data_row + 3]
         is_table = len(header.names) > 1 and any(len(_split(line, separator)) > 1 for line in below)
-        return is_table, header.score, len(header.names) * (separator not in _SPACES)
+        return is_table, header.score, 0 if separator in _SPACES else len(header.names)
 
     separator, header, raw = max(tried, key=fit, default=(",", find_header([lines[:1]], search), raw))
     if not header.names:

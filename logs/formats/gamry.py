@@ -33,4 +33,4 @@ def curves(source: str, data: bytes) -> bytes:
                 kept[at] = line[1:]
     if names is None:
         raise InputError(f"{source} holds no curve of current and voltage. It may be cut off.")
-    return b"\n".join(kept).rstrip(b"\n") + b"\n" * (not kept[-1])
+    return b"\n".join(kept).rstrip(b"\n") + (b"" if kept[-1] else b"\n")

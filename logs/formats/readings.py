@@ -43,7 +43,8 @@ def side_by_side(table: Table, search: Search) -> Table:
         unit, time = search.units.get("time_s") or clock.unit, np.full(len(names), np.nan)
         read = read_clock(table, clock, cells[clock.column].iloc[used], unit, search.options.day_first)
         midnights = np.cumsum(np.diff(read.seconds, prepend=read.seconds[0]) < -0.9 * DAY_S)
-        time[used] = read.seconds + DAY_S * midnights * (np.nanmax(read.seconds, initial=0) < DAY_S + 1)
+        is_time_of_day = np.nanmax(read.seconds, initial=0) < DAY_S + 1
+        time[used] = read.seconds + DAY_S * midnights if is_time_of_day else read.seconds
         first = next(iter(wanted.values()))[2]
         loaded = {0: cells[clock.column].iloc[first]}
         for i, (_, _, rows) in wanted.items():
