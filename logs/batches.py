@@ -21,6 +21,7 @@ from .labels import CapacityError, Start, check_settings, check_swing, has_label
 from .options import ReadOptions
 from .reader import Reading, read_described, read_log
 from .repeats import recorded, without_repeats
+from .signals import CELL_VOLTAGE
 from .timeline import span_of
 from .writing import write_log
 
@@ -97,6 +98,15 @@ def _idle(name: str, trace: Trace) -> InputError:
     )
 
 
+def _check_cell_count(name: str, log: pd.DataFrame, cells_series: int | None) -> None:
+    logged = sum(1 for column in log.columns if CELL_VOLTAGE.fullmatch(column))
+    if cells_series and 0 < logged < cells_series:
+        notices.warning(
+            "%s: has the voltages of %d cells, and the pack has %d in series. Only those cells are seen.",
+            *(name, logged, cells_series),
+        )
+
+
 def _survey(
     sources: Sources,
     capacity_ah: float | None,
@@ -121,6 +131,7 @@ def _survey(
         try:
             with recorded(entries[at].notices):
                 log, entries[at].reading = read_described(source, options, says_how=not only_looks)
+                _check_cell_count(entries[at].name, log, cells_series)
         except InputError as error:
             if not goes_on:
                 raise

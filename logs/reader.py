@@ -14,10 +14,18 @@ from ..core.output import StrPath
 from ..core.progress import notices
 from .charge import capacity_by_labels
 from .detect.candidates import Candidates
+from .detect.cells import cell_columns, read_cells
 from .detect.clocks import Clock
 from .detect.columns import BY_HINT, CHOSEN, OURS, Match, Search
 from .detect.counters import unit_by_counter
-from .detect.plausibility import impossible_voltages, is_unwired, soc_trends, starts_again, without_dropouts
+from .detect.plausibility import (
+    are_extremes,
+    impossible_voltages,
+    is_unwired,
+    soc_trends,
+    starts_again,
+    without_dropouts,
+)
 from .detect.rivals import Column, choose, read_column
 from .detect.scales import Scale
 from .detect.sign import discharge_positive, state_signs
@@ -28,7 +36,7 @@ from .formats.readings import side_by_side
 from .numerals import flags
 from .options import ReadOptions
 from .rows import Rows
-from .signals import OPTIONAL, REQUIRED, SIGNALS, Signal, signal_named
+from .signals import CELL_VOLTAGE, EXTREMES, OPTIONAL, REQUIRED, SIGNALS, Signal, signal_named
 from .tables import ColumnError, Table, frame_table
 from .timeline import find_gaps, rows_of, span_of
 from .units import UNITS
@@ -54,11 +62,14 @@ class _Reader:
     """One reading of one table: the signals found so far, and the words that say how."""
 
     def __init__(self, table: Table, search: Search, wanted: Sequence[str]) -> None:
-        self.table, self.search, self.source = Candidates(table, search), search, table.source
+        self.has_cells = tuple(wanted) == (*REQUIRED, *OPTIONAL)
+        self.table = Candidates(table, search, cell_columns(table, search) if self.has_cells else ())
+        self.search, self.source = search, table.source
         self.vendor = table.vendor or vendor_of(table.names)
         self.wanted, self.is_log = wanted, {"current_a", "voltage_v"} <= set(search.required)
         self.columns: dict[str, Column] = {}
         self.sign = ""
+        self.cell_words: dict[str, tuple[str, str]] = {}
 
     def _read_required(self) -> tuple[Clocks, Clock] | None:
         # The voltage tells which column is the current, and the unit of a current that has none.
@@ -95,7 +106,8 @@ class _Reader:
     def _optional(self, signal: Signal, match: Match) -> Column | None:
         """Return a column of a signal that the table may lack, or None if it holds no such readings."""
         name, cells = self.table.name(match), self.table.cells(match)
-        if match.column in (column.match.column for column in self.columns.values()) and match.rank >= 0:
+        is_taken = match.column in (column.match.column for column in self.columns.values())
+        if is_taken and match.rank >= 0 and signal.name not in EXTREMES[1]:
             return None
         if signal.quantity == "flag":
             return Column(match, flags(self.table.table, match.column, cells), Scale(UNITS["flag"][0]))
@@ -133,6 +145,16 @@ class _Reader:
             matches += self.table.tried("ambient_c")
         if column := next(filter(None, (self._optional(signal, match) for match in matches)), None):
             self.columns[signal.name] = column
+
+    def _check_extremes(self, rows: Rows) -> None:
+        """Leave out what only has the name of a pack's lowest or highest reading."""
+        for pair, pack_v in zip(EXTREMES, (rows.signals.get("voltage_v"), None), strict=True):
+            found = [name for name in pair if name in self.columns]
+            if found == list(pair) and are_extremes(rows.signals[pair[0]], rows.signals[pair[1]], pack_v):
+                continue
+            for name in found:
+                if self.columns[name].match.rank >= 0:
+                    del self.columns[name], rows.signals[name]
 
     def _turn_current(self, rows: Rows) -> None:
         """Make discharge positive, and note how its sign was found."""
@@ -237,6 +259,10 @@ class _Reader:
             self._check_soc(rows)
             if "soc" in rows.signals:
                 self._check_by_soc(rows.signals)
+        self._check_extremes(rows)
+        rows.signals = {name: rows.signals[name] for name in self.wanted if name in self.columns}
+        if self.has_cells:
+            self.cell_words = read_cells(self.table, rows)
         return rows
 
     def report(self, rows: Rows, says_how: bool) -> Reading:
@@ -244,8 +270,9 @@ class _Reader:
         table, columns = self.table.table, {n: self.columns[n] for n in self.wanted if n in self.columns}
         form = f"{self.vendor.name} data in {table.form}" if self.vendor else table.form
         sources = {n: (self.table.name(c.match), c.how or str(c.scale)) for n, c in columns.items()}
-        reading = Reading(form, sources, self.sign)
+        reading = Reading(form, sources | self.cell_words, self.sign)
         is_ours = all(c.match.rank == OURS and c.scale == _our_scale(n) for n, c in columns.items())
+        is_ours &= all(source == (name, "V") for name, source in self.cell_words.items())
         if not says_how or (is_ours and not self.sign):
             return reading
         lines = [f"  {signal} from {name!r} ({how})" for signal, (name, how) in reading.columns.items()]
@@ -295,7 +322,7 @@ def _signals(
         rows = reader.read()
         reading = reader.report(rows, says_how)
     is_borrowed = isinstance(source, pd.DataFrame)
-    frame = pd.DataFrame({key: _own(rows.signals[key], is_borrowed) for key in reading.columns}, copy=False)
+    frame = pd.DataFrame({key: _own(values, is_borrowed) for key, values in rows.signals.items()}, copy=False)
     if "asleep" in frame:
         frame["asleep"] = frame["asleep"].astype(bool)
     frame.attrs["name"] = name
@@ -308,9 +335,10 @@ def read_described(
     """Return what `read_log` does, and how it was read. With `says_how`, that is also a notice."""
     may_be_clean = not isinstance(source, pd.DataFrame) and options in (None, _NO_OPTIONS)
     if may_be_clean and (log := read_clean(Path(source))) is not None:
-        return log, Reading(
-            "a clean log", {name: (name, str(_our_scale(name))) for name in map(str, log.columns)}
-        )
+        columns = {name: (name, str(_our_scale(name))) for name in (*REQUIRED, *OPTIONAL) if name in log}
+        if cells := list(filter(CELL_VOLTAGE.fullmatch, log.columns)):
+            columns[f"{cells[0]} to {cells[-1]}"] = (f"{cells[0]} to {cells[-1]}", "V")
+        return log, Reading("a clean log", columns)
     return _signals(source, REQUIRED, OPTIONAL, options, says_how)
 
 
@@ -344,7 +372,8 @@ def read_log(path: StrPath | pd.DataFrame, options: ReadOptions | None = None) -
 
     Returns:
         `time_s` in s, `current_a` in A and `voltage_v` in V, and such of `temperature_c`, `soc` and the
-        other signals as it has. Time rises strictly, and discharge is positive. Only `soc` may hold NaN.
+        other signals as it has, such as `cell_1_v`. Time rises strictly, and discharge is positive. Only a
+        SOC may hold NaN.
 
     Raises:
         InputError: The file is damaged, lacks a column, has text among numbers or more than 20 million

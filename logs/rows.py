@@ -62,6 +62,22 @@ class Rows:
             *(self.source, name, rows_of(int((~known).sum())), self.place(int(known.argmin()))),
         )
 
+    def hold(self, names: Sequence[str]) -> None:
+        """Fill the blanks of the cells' voltages with the last reading, or with 0 where a channel is lost."""
+        lacking = [name for name in names if np.isnan(self.signals[name]).any()]
+        for name in lacking:
+            values = self.signals[name]
+            missing = np.isnan(values)
+            last = np.maximum.accumulate(np.where(missing, missing.argmin(), np.arange(len(values))))
+            is_lost = _in_long_holes(self.signals["time_s"], missing)
+            self.signals[name] = np.where(is_lost, 0.0, np.nan_to_num(values[last]))
+        if lacking:
+            notices.warning(
+                "%s: %d of the cells' voltages have blanks, first %s. A reading holds until the next; over a "
+                "long hole it is 0, as from a channel that dropped out.",
+                *(self.source, len(lacking), lacking[0]),
+            )
+
     def _drop_lacking(self, lacks: dict[str, NDArray[np.bool_]]) -> None:
         names = " or ".join(name for name, missing in lacks.items() if missing.any())
         self.drop(np.logical_or.reduce(list(lacks.values())), f"with no value for {names}")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.documents import Floats
 from .charge import open_circuit
-from .signals import MAX_CELL_V
+from .signals import CELL_VOLTAGE, MAX_CELL_V
 
 #: Rough open-circuit voltages, against SOC, of a cell that is charged to 4.2 V and of an LFP cell.
 _SOC = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
@@ -33,6 +33,16 @@ class SeriesGuess:
             f"The logs have a pack's voltage: assumed {self.count} cells in series. That is a guess: it fits "
             f"{self.fits}. Give --cells-series if it is wrong."
         )
+
+
+def cell_voltages(log: pd.DataFrame) -> Floats:
+    """Return a log's voltages in V with a column for each cell, up to the highest number that it has.
+
+    A cell that is not logged reads 0, like a channel that is not wired. A log with no cells gives no columns.
+    """
+    found = (CELL_VOLTAGE.fullmatch(str(name)) for name in log.columns)
+    count = max((int(match[1]) for match in found if match), default=0)
+    return log.reindex(columns=[f"cell_{k + 1}_v" for k in range(count)], fill_value=0.0).to_numpy(float)
 
 
 def _levels(logs: Sequence[pd.DataFrame]) -> tuple[Floats, Floats]:

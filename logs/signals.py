@@ -1,15 +1,25 @@
 """The one table of signals: our name for each, its quantity, and the names it goes by in users' files."""
 
+import re
 from dataclasses import dataclass
 from functools import cache
 
 REQUIRED = ("time_s", "current_a", "voltage_v")
 #: True values that a simulated log may hold, to score an estimator against. Only these names are read.
 _TRUTHS = ("resistance_factor", "energy_remaining_wh", "discharge_power_limit_w", "charge_power_limit_w")
-OPTIONAL = ("temperature_c", "soc", "power_w", "motor_load", "speed_m_s", "soh", *_TRUTHS, "asleep")
+#: The lowest and the highest of a pack's cells, and of its probes.
+EXTREMES = (("cell_voltage_min_v", "cell_voltage_max_v"), ("temperature_min_c", "temperature_max_c"))
+OPTIONAL = (
+    *("temperature_c", "soc", "power_w", "motor_load", "speed_m_s", "soh", *_TRUTHS, "asleep"),
+    *(name for pair in EXTREMES for name in pair),
+)
+#: The names of each cell's voltage and true SOC. Cells are counted from 1.
+CELL_VOLTAGE, CELL_SOC = (re.compile(f"cell_([1-9][0-9]{{0,3}})_{ending}") for ending in ("v", "soc"))
 MAX_ROWS = 20_000_000
 #: No single cell has a higher voltage, and no pack a higher one than the second.
 MAX_CELL_V, MAX_PACK_V = 5.5, 1500.0
+#: A lower voltage is no sound cell's.
+MIN_CELL_V = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +79,21 @@ _AMBIENT = (
     "(?:ambient|amb|outside|environment|env|ev|chamber|air|room|oven|fluid|outdoor|umgebungs)(?:air)?"
     r"temp(?:erature?)?\d*|ambient|t(?:emp(?:erature)?)?(?:amb|ambient|env|chamber|air|room|fluid|oven)|ta"
 )
+_LOWEST, _HIGHEST = (
+    "(?:min(?:imum|imal)?|low(?:est)?|最低|最小)",
+    "(?:max(?:imum|imal)?|high(?:est)?|最高|最大)",
+)
+
+
+def _extreme(end: str, quantity: str) -> tuple[str, ...]:
+    """Return the patterns for one end of a quantity over a pack's cells, with the words in any order."""
+    owner = (
+        "(?:bms|bmu|hv|ess|battery|batt?|pack|module|single|b?cell|zelle?n?|brick|probe|电池|单体|电芯|探针)*"
+    )
+    return (f"{owner}(?:{end}{owner}{quantity}|{quantity}{owner}{end}){owner}(?:value|值)?",)
+
+
+_VOLTS, _DEGREES = "(?:volt(?:age)?s?|vol|spannung|[uv]|电压)", "(?:temp(?:erature?)?s?|t|温度)"
 
 _TABLE = (
     Signal("time_s", "time", "time", (TEST_TIME, PLAIN_TIME, DATE_TIME, STEP_TIME)),
@@ -119,6 +144,12 @@ _TABLE = (
         (f"(?:{_BATTERY}|true|reference|ref|cell)(?:soc|stateofcharge)(?:true|ref|reference|actual)?",),
         "^soc(?!k|i)|soc(?:percent|pct)?$|stateofcharge",
     ),
+    Signal("cell_voltage_min_v", "cell_voltage_min", "voltage", _extreme(_LOWEST, _VOLTS)),
+    Signal("cell_voltage_max_v", "cell_voltage_max", "voltage", _extreme(_HIGHEST, _VOLTS)),
+    Signal("temperature_min_c", "temperature_min", "temperature", _extreme(_LOWEST, _DEGREES)),
+    Signal("temperature_max_c", "temperature_max", "temperature", _extreme(_HIGHEST, _DEGREES)),
+    # Stands for all the columns of single cells, in the flags.
+    Signal("cells", "cells", "voltage"),
     Signal("power_w", "power", "power"),
     Signal("motor_load", "motor_load", "share"),
     Signal("soh", "soh", "share"),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core.documents import Floats
 from ...core.progress import muted, notices
-from ..numerals import numbers, starts_with_digit
+from ..numerals import numbers, numbers_or_blanks, starts_with_digit
 from ..signals import Signal
 from ..tables import Table
 from ..timeline import rows_of
@@ -24,14 +24,14 @@ MAX_COUNTERS = 2
 class Candidates:
     """A table, and for each signal the columns whose names fit it, best first."""
 
-    def __init__(self, table: Table, search: Search) -> None:
+    def __init__(self, table: Table, search: Search, also: Sequence[int] = ()) -> None:
         self.table, self.search, self.source = table, search, table.source
         self.found = search.assign(table.source, table.names, table.units)
         self._required = [self.found[name][0].column for name in search.required]
         #: Whether the required columns have our own names. Such a table is taken as it stands.
         self.is_ours = all(self.name(self.found[name][0]) == name for name in search.required)
         likely = [match.column for name in self.found for match in self._likely(name)]
-        self._cells = table.load(list(dict.fromkeys([*self._required, *likely])))
+        self._cells = table.load(list(dict.fromkeys([*self._required, *likely, *also])))
         self._drop_words()
 
     def _likely(self, name: str) -> Sequence[Match]:
@@ -87,6 +87,10 @@ class Candidates:
         """Return a column's numbers in the file's unit. Refuses text among them."""
         optional = None if signal.name in self.search.required else signal.word
         return numbers(self.table, match.column, self.cells(match), optional)
+
+    def readings(self, column: int) -> Floats:
+        """Return a column's numbers in the file's unit, with NaN for any text."""
+        return numbers_or_blanks(self.table, column, self.cells(Match(column, CHOSEN)))
 
     def _drop_words(self) -> None:
         """Drop repeats of the header, comments, totals, and closing lines that hold no number."""

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.documents import Floats
+from ..signals import MAX_CELL_V
 from ..timeline import find_gaps
 
 #: A probe that is not wired reads 0, or lies beyond these throughout.
@@ -13,6 +14,8 @@ _MIN_BATTERY_V = 1.0
 #: A SOC moves by less than this from row to row; a larger step is a reset or a new test.
 _MAX_SOC_STEP = 0.2
 _MIN_SOC_TRAVEL = 0.02
+#: The probes of one pack usually differ by less.
+_MAX_SPREAD_K = 25.0
 
 
 def impossible_voltages(voltage: Floats) -> NDArray[np.bool_] | None:
@@ -43,6 +46,19 @@ def is_unwired(temperature_c: Floats, in_file: Floats) -> bool:
     return not (
         (np.abs(temperature_c) > 1e-9) & (in_file != 0) & (low < temperature_c) & (temperature_c < high)
     ).any()
+
+
+def are_extremes(low: Floats, high: Floats, pack_v: Floats | None) -> bool:
+    """Whether two columns are the ends of what a pack's cells measure, and not limits or a step's range.
+
+    They are voltages if the pack's is given, and else temperatures.
+    """
+    lowest, highest = np.median(low), np.median(high)
+    if pack_v is None:
+        return bool(0 <= highest - lowest < _MAX_SPREAD_K)
+    are_limits = not (np.ptp(low) or np.ptp(high)) and highest - lowest > 0.3
+    is_a_cell = highest < min(MAX_CELL_V, np.median(pack_v) / 1.5)
+    return bool(0 <= lowest <= highest > 0 and is_a_cell and not are_limits)
 
 
 def without_dropouts(soc: Floats) -> Floats:

@@ -8,7 +8,7 @@ from ...core.documents import Floats
 from ...core.errors import InputError
 from ...core.progress import notices
 from ..numerals import MAX_MAGNITUDE
-from ..signals import MAX_CELL_V, MAX_PACK_V, SIGNALS, Signal
+from ..signals import CELL_VOLTAGE, EXTREMES, MAX_CELL_V, MAX_PACK_V, MIN_CELL_V, SIGNALS, Signal
 from ..tables import ColumnError
 from ..units import UNITS, Unit, find_unit
 from .columns import Match
@@ -16,7 +16,7 @@ from .plausibility import impossible_voltages
 
 # Outside these, a probe is unplugged or broken.
 _COLDEST_C, _HOTTEST_C = -100.0, 1000.0
-_MAX_FRACTION = 2.0
+MAX_FRACTION = 2.0
 #: Few cells are driven at more than the first of these currents, and next to none at more than the second.
 _MAX_USUAL_A, _MAX_CELL_A = 50.0, 1000.0
 
@@ -37,11 +37,24 @@ class Scale:
         return self.unit.symbol + basis if self.unit else ""
 
 
+def cell_unit(values: Floats) -> Unit | None:
+    """Return V or mV, whichever makes many of the readings that are not 0 a cell's voltage; else None."""
+    some = values[..., :: 1 + values.shape[-1] // 500]
+    readings = some[np.abs(some) > 0]
+    for unit in UNITS["voltage"][:2]:
+        volts = unit.to_ours(readings)
+        if np.count_nonzero((volts > MIN_CELL_V) & (volts < MAX_CELL_V)) > 0.3 * len(volts):
+            return unit
+    return None
+
+
 def is_plain(name: str, values: Floats) -> bool:
     """Whether a column under our own name is whole, and within what is taken as it stands."""
-    ranges = {"temperature": (_COLDEST_C, _HOTTEST_C), "share": (-_MAX_FRACTION, _MAX_FRACTION)}
+    ranges = {"temperature": (_COLDEST_C, _HOTTEST_C), "share": (-MAX_FRACTION, MAX_FRACTION)}
     ranges["voltage"] = (0.0, MAX_PACK_V)
-    low, high = ranges.get(SIGNALS[name].quantity, (-MAX_MAGNITUDE, MAX_MAGNITUDE))
+    if CELL_VOLTAGE.fullmatch(name) or name in EXTREMES[0]:
+        return cell_unit(values) == UNITS["voltage"][0] and bool(np.abs(values).max() <= MAX_MAGNITUDE)
+    low, high = ranges.get(SIGNALS.get(name, SIGNALS["soc"]).quantity, (-MAX_MAGNITUDE, MAX_MAGNITUDE))
     if name == "voltage_v" and impossible_voltages(values) is not None:
         return False
     return bool(low <= values.min() and values.max() <= high)
@@ -114,7 +127,7 @@ def _likely_unit(signal: Signal, stem: str, values: Floats, level: float | None)
         case "share":
             if _middle(values) > 110:  # Per mille, or a controller's raw counts.
                 return None
-            return "%" if size > _MAX_FRACTION else "fraction"
+            return "%" if size > MAX_FRACTION else "fraction"
         case "slope":
             return "%" if size >= 1 else "fraction" if size < 0.45 else None
         case "speed" | "power":
@@ -154,6 +167,8 @@ def in_our_unit(
     elif signal.name == "voltage_v" and not given:
         stated, unit = unit, _possible_voltage(source, name, name == signal.name, values, unit)
         witness = "" if unit == stated else "its size"
+    elif signal.quantity == "voltage" and not given and cell_unit(values) not in (None, unit):
+        unit, witness = cell_unit(values) or unit, "its size"
     elif level is not None and not given and unit.symbol == "A" and name != signal.name:
         unit = _possible_current(source, name, values, level)
         witness = "" if unit.symbol == "A" else "its size"

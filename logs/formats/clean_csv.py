@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..detect.scales import is_plain
 from ..detect.sign import check_sign
-from ..signals import MAX_ROWS, OPTIONAL, REQUIRED
+from ..signals import CELL_SOC, CELL_VOLTAGE, MAX_ROWS, OPTIONAL, REQUIRED
 from .delimited import EXACT_NUMBERS, check_lines
 from .stored import Stored
 
@@ -16,11 +16,13 @@ _MIN_ROW_BYTES = len("0,0,0\n")
 
 def _has_our_form(path: Path) -> bool:
     with path.open("rb") as file:
-        header, first = file.readline(200), file.readline(1000)
+        header, first = file.readline(20_000), file.readline(50_000)
         file.seek(-1, os.SEEK_END)
         is_whole = file.read() == b"\n"
     names = header.decode("latin-1").rstrip("\r\n").split(",")
     ours = [*REQUIRED, *(name for name in OPTIONAL if name in names and name != "asleep")]
+    for pattern in (CELL_VOLTAGE, CELL_SOC):
+        ours += sorted(filter(pattern.fullmatch, set(names)), key=lambda name: (len(name), name))
     return is_whole and names == ours and first.count(b",") == header.count(b",")
 
 
