@@ -79,12 +79,14 @@ def dispatch(arguments: Sequence[str] | None) -> None:
 
 def _call(called: str, words: Sequence[str] | None) -> None:
     from ..core.errors import InputError
+    from ..core.output import file_error
     from .terminal import listening, show_error
 
     application = _application(called)
     try:
         with cleaning_up(), listening():
-            application(words, prog_name="socfmu")
+            # Reports record the command's words.
+            application(words, prog_name="socfmu", obj=list(sys.argv[1:] if words is None else words))
     except InputError as error:
         show_error(str(error))
         sys.exit(BAD_INPUT)
@@ -92,5 +94,10 @@ def _call(called: str, words: Sequence[str] | None) -> None:
         show_error("This machine has too little memory for that. Use a shorter run, or fewer logs at a time.")
         sys.exit(BAD_INPUT)
     except OSError as error:  # Such as a closed folder on the way to a file, or a full temporary folder.
-        show_error(f"Cannot use {error.filename or 'a file'}: {error.strerror or error}.")
+        show_error(str(file_error(error)))
+        sys.exit(BAD_INPUT)
+    except UnicodeEncodeError as error:
+        if error.encoding != sys.getfilesystemencoding() or error.encoding == "utf-8":
+            raise
+        show_error(f"This locale cannot spell the file name {error.object!a}. Set PYTHONUTF8=1.")
         sys.exit(BAD_INPUT)

@@ -1,9 +1,11 @@
 """Looking into an FMU's archive and unpacking it, without running any of its code."""
 
+import errno
 import io
 import json
 import re
 import shutil
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -16,6 +18,7 @@ import fmpy
 from fmpy.model_description import ModelDescription
 
 from ...core.errors import InputError
+from ...core.output import file_error
 
 LIMIT_BYTES = 1_000_000_000
 _MAX_MEMBERS = 100_000
@@ -56,6 +59,8 @@ def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, dict[str, zipfile.Zip
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError) as error:
         raise InputError(f"{path} is damaged or is not an FMU: {error}. Copy or export it again.") from None
     except OSError as error:
+        if error.errno == errno.ENOSPC:  # Unpacking writes only to the temporary folder.
+            raise file_error(OSError(error.errno, error.strerror, tempfile.gettempdir())) from None
         raise InputError(f"Cannot unpack {path}: {error.strerror or error}.") from None
 
 
