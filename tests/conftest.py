@@ -8,7 +8,9 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from socfmu.cli import main
+from socfmu.core.compiler import this_platform
 from socfmu.estimators import train
+from socfmu.fmu_src.python_backend import contents
 from socfmu.vehicle import load_cell, simulate_cell
 
 settings.register_profile(
@@ -20,6 +22,17 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _skip_the_python_back_end_where_it_cannot_run():
+    """pythonfmu has no binary for macOS. A test that builds a Python FMU there is skipped."""
+    with pytest.MonkeyPatch.context() as patch:
+        if this_platform() not in contents._binaries():
+            patch.setattr(
+                contents, "_binaries", lambda: pytest.skip("pythonfmu has no binary for this machine")
+            )
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,7 @@ concurrency:
   cancel-in-progress: true
 
 jobs:
-  # Everything: the suite with Wine, QEMU and a browser, then the linter and the types.
+  # Everything: the suite with Wine, QEMU and a browser, the linter, the types and the lowest versions.
   linux:
     runs-on: ubuntu-latest
     container: python:3.11-bookworm
@@ -24,7 +24,7 @@ jobs:
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - run: bash .ci/run
 
-  # Tests that need Linux's tools skip here.
+  # Tests that need Linux's tools skip here, and on macOS so do those of the Python back end.
   suite:
     strategy:
       fail-fast: false

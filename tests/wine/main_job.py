@@ -1,6 +1,7 @@
 """A user's main job, through the installed `socfmu` program, on any system. It fails at the first fault.
 
 The working folder and the temporary folder have spaces and letters that are not ASCII in their names.
+With `--short` it only trains, exports and scores.
 """
 
 import csv
@@ -50,12 +51,13 @@ def train_export_and_score():
     socfmu("train", "fusion", *logs, *pack, "--out", "zelle ü.json")
     socfmu("export", "zelle ü.json", "--platform", "all", "--out", "fusion.fmu")
     socfmu("export", "zelle ü.json", "--fmi", "3", "--out", "fmi3.fmu")
-    socfmu("export", "zelle ü.json", "--backend", "python", "--out", "python.fmu")
+    fmus = ["fusion.fmu", "fmi3.fmu"]
+    if sys.platform != "darwin":  # The Python back end has no binary for macOS.
+        socfmu("export", "zelle ü.json", "--backend", "python", "--out", "python.fmu")
+        fmus.append("python.fmu")
     log = "Messungen/nedc 25°C.csv"
-    scores = errors_of(
-        "evaluate", "zelle ü.json", "fusion.fmu", "fmi3.fmu", "python.fmu", log, "--out", "scores"
-    )
-    assert len(scores) >= 4 and max(scores) - min(scores) < 1e-8 and max(scores) < 0.02, scores
+    scores = errors_of("evaluate", "zelle ü.json", *fmus, log, "--out", "scores")
+    assert len(scores) > len(fmus) and max(scores) - min(scores) < 1e-8 and max(scores) < 0.02, scores
 
 
 def errors_of(*words):
@@ -112,10 +114,11 @@ def main():
         os.chdir(work)
         try:
             train_export_and_score()
-            drive_the_car_as_an_fmu()
-            if IS_WINDOWS:
-                refuse_a_file_that_another_program_holds()
-            kill_a_sweep_and_resume_it()
+            if "--short" not in sys.argv:
+                drive_the_car_as_an_fmu()
+                if IS_WINDOWS:
+                    refuse_a_file_that_another_program_holds()
+                kill_a_sweep_and_resume_it()
             left = [*temporary.iterdir(), *work.rglob(".partial*")]
             assert not left, ascii(left)
         finally:
