@@ -36,6 +36,7 @@ def command(
     ] = None,
     step_s: Annotated[float, typer.Option(help="The time between rows.")] = 1.0,
     seed: Annotated[int, typer.Option(help="Draws the cells of a pack that has a spread.")] = 0,
+    per_cell: Annotated[bool, typer.Option("--per-cell", help="Log each cell's voltage and SOC.")] = False,
     *,
     read_options: ReadOptions,
 ) -> None:
@@ -52,6 +53,7 @@ def command(
         ambient_c=ambient_c,
         step_s=step_s,
         seed=seed,
+        per_cell=per_cell,
     )
     write_log(trip.log, out)
     show(trip.summary())

@@ -2,14 +2,17 @@
 
 import math
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..core.documents import refusal
 from ..core.errors import InputError
 from ..core.output import StrPath
-from ..core.progress import Advance, task
+from ..core.progress import task
 from .checks import require_range
 from .cycles import (
     ALTITUDES_M,
@@ -25,7 +28,6 @@ from .cycles import (
 from .cycles.schedule import MIN_THINNED_RUN_S, count_steps, orders
 from .equations import stepping as at
 from .equations.powertrain import CHARGED, EMPTY
-from .equations.stepping import COLUMNS
 from .journey import BLOCK, Journey
 from .parameters import Vehicle
 from .plant import pack_state, powertrain
@@ -62,6 +64,7 @@ class Car:
         seed: Draws the groups of a pack that has a spread.
         truth: Whether the log has the true health, remaining energy and power limits.
         power_horizon_s: The time for which the true power limits hold, in s.
+        per_cell: Whether the log has each group's voltage and SOC, and their extremes.
         every_row: False lets a rest of over half an hour take long steps.
         communication_step_s: Long steps start and end on multiples of this time, in s.
 
@@ -92,6 +95,7 @@ class Car:
         power_horizon_s: float = 10.0,
         every_row: bool = True,
         communication_step_s: float = 0.0,
+        per_cell: bool = False,
     ) -> None:
         self.vehicle = vehicle = load_vehicle("default" if vehicle is None else vehicle)
         temperature = ambient_c if initial_temperature_c is None else initial_temperature_c
@@ -103,9 +107,12 @@ class Car:
         require_range("seed", seed, 0, 2**64, whole=True)
         require_range("power_horizon_s", power_horizon_s, 0.001, 1e5)
         require_range("communication_step_s", communication_step_s or 0, 0, 1e6)
-        if vehicle.cell.physics and vehicle.pack.has_spread:
+        if conflicts := vehicle.conflicts():
+            raise refusal("vehicle", conflicts)
+        if vehicle.cell.physics and vehicle.pack.cells_differ:
             raise InputError(
-                "An electrochemical cell cannot have a spread. Use a cell file, or leave it out."
+                "An electrochemical cell cannot have a spread, a leak or balancing. "
+                "Use a cell file, or leave it out."
             )
         self.end_reason: EndReason | None = None
         self._ambient_c, self._grid_s = float(ambient_c), None if every_row else communication_step_s or 0.0
@@ -117,9 +124,13 @@ class Car:
         car = powertrain(vehicle, pack, self._ambient_c, altitude_m)
         self._state = state = array("d", [0.0] * at.STATE_SIZE)
         state[at.SPEED], state[at.TICK_S] = min(initial_speed_m_s, vehicle.top_speed_m_s), 1.0
-        run = at.Run(car, state, [], [], 1.0, float(power_horizon_s) if truth else 0.0)
+        horizon_s = float(power_horizon_s) if truth else 0.0
+        run = at.Run(car, state, [], [], 1.0, horizon_s, vehicle.cells_series if per_cell else 0)
         columns = [*CarSignals._fields, "asleep", "ambient_c"]
-        columns += [*SPREAD_COLUMNS * vehicle.pack.has_spread, *TRUE_COLUMNS * bool(truth)]
+        if per_cell or vehicle.pack.cells_differ:
+            columns += SPREAD_COLUMNS
+        if truth:
+            columns += TRUE_COLUMNS
         self._journey = Journey(vehicle, run, altitude_m, columns, initial_speed_m_s)
         #: These join the log once a leg sets them.
         self._unused_columns = {"asleep", "ambient_c"}
@@ -163,7 +174,7 @@ class Car:
     @property
     def row(self) -> dict[str, float]:
         """The log's latest row with all its columns, where `sample` has only the usual ones."""
-        row = dict(zip(COLUMNS, self._journey.row, strict=True))
+        row = dict(zip(self._journey.names, self._journey.row, strict=True))
         return {name: row[name] for name in self._journey.columns if name not in self._unused_columns}
 
     @property
@@ -244,23 +255,49 @@ class Car:
             InputError: If a value is impossible, or the log would have over 20 million rows.
         """
         cycle = load_cycle(cycle)
-        self._set_step(step_s)
-        count = count_steps(cycle, step_s, self._grid_s)
-        self._journey.require_room(count, cycle.name)
-        for leg in set(cycle.legs):
-            if isinstance(leg, Drive):
-                self._require_road_load(leg.speed_m_s.max())
-            elif leg.duration_s is None and not self.vehicle.pack.max_charge_c_rate:
-                raise InputError("This car cannot be charged: its pack.max_charge_c_rate is 0.")
-        self._add_columns(cycle)
-        self._journey.expect(count)
+        count = self._prepare(cycle, step_s)
         self._set_limits(control(self.sample) if control else None)
-        if count < _QUICK_STEPS and not control and not self.vehicle.cell.physics:
-            self._follow(cycle, None, lambda _steps: None)
-        else:
-            with task(f"Driving {cycle.name}", count) as advance:
-                self._follow(cycle, control, advance)
+        is_quick = count < _QUICK_STEPS and not control and not self.vehicle.cell.physics
+        with nullcontext(lambda _: None) if is_quick else task(f"Driving {cycle.name}", count) as advance:
+            for steps in self._pieces(cycle, control, BLOCK):
+                advance(steps)
         return self.sample
+
+    def in_pieces(self, cycle: Cycle | StrPath, step_s: float = 1.0, steps: int = 60) -> Iterator[CarSignals]:
+        """Go through a cycle as `follow` does, and pause now and then, for a slow loop such as balancing.
+
+        Args:
+            cycle: A `Cycle`, a built-in name or a cycle file.
+            step_s: The time between rows, 0.001 to 60 s.
+            steps: The most steps between two pauses, up to 2048. The end of a leg is one too.
+
+        Yields:
+            The log's latest row.
+
+        Raises:
+            InputError: As for `follow`.
+        """
+        require_range("steps", steps, 1, BLOCK, whole=True)
+        self._prepare(cycle := load_cycle(cycle), step_s)
+        self._set_limits(None)
+        for _ in self._pieces(cycle, None, int(steps)):
+            yield self.sample
+
+    def balance(self, charge_ah: ArrayLike) -> None:
+        """Bleed each group at `pack.balancing_current_a` until it has lost that charge, also while asleep.
+
+        Args:
+            charge_ah: One for each group in series, in Ah. It replaces what was left of the last call.
+
+        Raises:
+            InputError: If the pack cannot balance, or the charges are not one number of 0 or more a group.
+        """
+        charges, count = np.asarray(charge_ah, dtype=float), self.vehicle.cells_series
+        if not self.vehicle.pack.balancing_current_a:
+            raise InputError("This pack cannot balance: its pack.balancing_current_a is 0.")
+        if charges.shape != (count,) or not (charges >= 0).all():
+            raise InputError(f"Balancing needs {count} charges of 0 Ah or more, one for each group.")
+        self._journey.set_to_bleed(charges)
 
     def age(self, capacity_share: float = 1.0, resistance_factor: float = 1.0) -> None:
         """Set the cells' health from here on. SOC, temperature and polarisation stay as they are.
@@ -338,18 +375,34 @@ class Car:
         state[at.CHARGER_SOC], state[at.UNTIL_CHARGED] = plug.to_soc, plug.duration_s is None
         self._journey.set_ambient(self._ambient_c if not leg or leg.ambient_c is None else leg.ambient_c)
 
-    def _follow(self, cycle: Cycle, control: Control | None, advance: Advance) -> None:
+    def _prepare(self, cycle: Cycle, step_s: float) -> int:
+        """Refuse a cycle that this car cannot follow, and return about how many steps it takes."""
+        self._set_step(step_s)
+        count = count_steps(cycle, step_s, self._grid_s)
+        self._journey.require_room(count, cycle.name)
+        for leg in set(cycle.legs):
+            if isinstance(leg, Drive):
+                self._require_road_load(leg.speed_m_s.max())
+            elif leg.duration_s is None and not self.vehicle.pack.max_charge_c_rate:
+                raise InputError("This car cannot be charged: its pack.max_charge_c_rate is 0.")
+        self._add_columns(cycle)
+        self._journey.expect(count)
+        return count
+
+    def _pieces(self, cycle: Cycle, control: Control | None, size: int) -> Iterator[int]:
+        """Take up to `size` steps at a time, and yield how many of them `count_steps` has counted."""
         buffer, step_s = np.frombuffer(self._journey.orders), self._state[at.TICK_S]
         for leg in cycle.legs:
             if self.end_reason:
                 return
             self._set_leg(leg)
             start_s, own_load_w = self.sample.time_s, self.vehicle.auxiliary_power_w
-            for block in orders(leg, step_s, self._grid_s, start_s, own_load_w, BLOCK):
+            for block in orders(leg, step_s, self._grid_s, start_s, own_load_w, size):
                 buffer[: block.size] = block.ravel()
-                if not (self._under(control, len(block)) if control else self._advance(0, len(block))):
+                is_whole = self._under(control, len(block)) if control else self._advance(0, len(block))
+                yield len(block) if leg.duration_s else 0
+                if not is_whole:
                     break
-                advance(len(block) if leg.duration_s else 0)
 
     def _under(self, control: Control, count: int) -> bool:
         for order in range(count):

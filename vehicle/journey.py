@@ -14,7 +14,7 @@ from ..core.errors import InputError
 from .cycles import MAX_STEPS
 from .equations import pack as pack_at
 from .equations import stepping as at
-from .equations.stepping import COLUMNS, ORDER_SIZE, ROW_SIZE, Run
+from .equations.stepping import COLUMNS, ORDER_SIZE, Run
 from .parameters import Vehicle
 from .plant import road
 
@@ -24,7 +24,6 @@ BLOCK = 2048
 _STEPPING = Compiled(at.take_steps, min_work=2000)
 #: The true values cost about as much as this many steps.
 _TRUTH_WORK = 10
-_ROW = Struct(f"{ROW_SIZE}d")
 
 
 def _zeros(size: int) -> "array[float]":
@@ -39,18 +38,19 @@ def expect_steps(steps: float) -> None:
 class Journey:
     """The state of a run. `Car` checks what is asked, writes it to `state` and `orders`, and calls `advance`.
 
-    `row` is the latest row, with every one of `COLUMNS`. Those in `columns` are kept for the log.
+    `row` is the latest row, with every one of `names`. Those in `columns` are kept for the log.
     """
 
     def __init__(
         self, vehicle: Vehicle, run: Run, altitude_m: float, columns: list[str], first_target_m_s: float
     ) -> None:
-        self.vehicle, self._run, self._altitude_m, self.columns = vehicle, run, altitude_m, columns
-        self.state = run.state
+        self.vehicle, self._run, self._altitude_m, self.state = vehicle, run, altitude_m, run.state
+        of_cells = [f"cell_{k + 1}_{what}" for what in ("v", "soc") for k in range(run.logged_groups)]
+        self.names, self.columns = [*COLUMNS, *of_cells], [*columns, *of_cells]
         self._make_buffers()
         self._work = run.car.pack.groups * (_TRUTH_WORK if run.horizon_s else 1)
         self._blocks: list[Floats] = []
-        self._kept = [COLUMNS.index(name) for name in columns]
+        self._kept = [*map(COLUMNS.index, columns), *range(len(COLUMNS), len(self.names))]
         self._rows_kept, self._filled = 0, 1
         at.write_first_row(self._run, first_target_m_s)
         self._physics: Any = None
@@ -58,10 +58,11 @@ class Journey:
             from .physics.coupling import ElectrochemicalCell
 
             self._physics = ElectrochemicalCell(vehicle.cell.physics, run.car.pack.state[pack_at.SOC])
-        self.row: tuple[float, ...] = _ROW.unpack_from(self._rows)
+        self.row: tuple[float, ...] = self._row_form.unpack_from(self._rows)
 
     def _make_buffers(self) -> None:
-        self.orders, self._rows = _zeros(BLOCK * ORDER_SIZE), _zeros(BLOCK * ROW_SIZE)
+        self.orders, self._rows = _zeros(BLOCK * ORDER_SIZE), _zeros(BLOCK * len(self.names))
+        self._row_form = Struct(f"{len(self.names)}d")
         self._use(self._run._replace(orders=self.orders, rows=self._rows))
 
     def _use(self, run: Run) -> None:
@@ -70,9 +71,8 @@ class Journey:
 
     def __getstate__(self) -> dict[str, Any]:
         self._flush()
-        kept = {
-            key: value for key, value in vars(self).items() if key not in ("orders", "_rows", "_compiled")
-        }
+        remade = ("orders", "_rows", "_row_form", "_compiled")
+        kept = {key: value for key, value in vars(self).items() if key not in remade}
         return kept | {"_run": self._run._replace(orders=_zeros(0), rows=_zeros(0))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -96,12 +96,17 @@ class Journey:
         pack = car.pack._replace(capacity_ah=capacity_ah, resistance_factor=resistance_factor)
         self._use(self._run._replace(car=car._replace(pack=pack), soh=soh))
 
+    def set_to_bleed(self, group_ah: Floats) -> None:
+        """Say what balancing is still to take from each group."""
+        groups = np.frombuffer(self._run.car.pack.state)[pack_at.FIRST_GROUP :]
+        groups[pack_at.TO_BLEED :: pack_at.GROUP_SIZE] = group_ah / self.vehicle.cells_parallel
+
     def rewrite_first_row(self) -> None:
         """Let row 0 show what was set since it was written, if it is still the only row."""
         if self.row[0] == 0 and self._filled + self._rows_kept == 1:
             at.write_first_row(self._run, self.row[COLUMNS.index("target_speed_m_s")])
             self._blocks, self._rows_kept, self._filled = [], 0, 1
-            self.row = _ROW.unpack_from(self._rows)
+            self.row = self._row_form.unpack_from(self._rows)
 
     def advance(self, first_order: int, count: int) -> int:
         """Follow `count` orders and return how many steps were taken. If fewer, the state's STOP says why."""
@@ -115,7 +120,7 @@ class Journey:
             done = self._physics.take_steps(self._run, take, first_order, self._filled, count)
         if done:
             self._filled += done
-            self.row = _ROW.unpack_from(self._rows, (self._filled - 1) * _ROW.size)
+            self.row = self._row_form.unpack_from(self._rows, (self._filled - 1) * self._row_form.size)
         return done
 
     def expect(self, steps: int) -> None:
@@ -139,7 +144,7 @@ class Journey:
 
     def _flush(self) -> None:
         if self._filled:
-            self._blocks.append(np.frombuffer(self._rows).reshape(-1, ROW_SIZE)[: self._filled].T[self._kept])
+            self._blocks.append(np.frombuffer(self._rows).reshape(BLOCK, -1)[: self._filled].T[self._kept])
             self._rows_kept, self._filled = self._rows_kept + self._filled, 0
 
     def log(self, *, forget: bool) -> dict[str, Floats]:

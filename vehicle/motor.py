@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from ..core.documents import Array, Document, Floats, require_shape
 from .defaults import assumed, from_paper
 from .equations.motor import INDUCTION, MAPPED, PERMANENT_MAGNET, MotorModel
-from .equations.numerics import Table
+from .equations.numerics import Axis, Table
 
 #: The defaults that differ for a permanent-magnet motor: our assumptions. Its magnets keep the iron at full
 #: flux even with no torque, so its laminations must lose far less.
@@ -107,8 +107,13 @@ def friction_torque(motor: Motor) -> tuple[float, float]:
 
 def table(x: Floats, y: Floats, values: Floats) -> Table:
     """Return `values` [y, x, quantity] in the form that the equations read."""
-    buffers = (array("d", part.astype(float).tobytes()) for part in (x, y, values))
-    return Table(next(buffers), next(buffers), next(buffers), x.size, y.size, values.shape[2])
+    quantities = values.shape[2]
+    return Table(_axis(x, quantities), _axis(y, x.size * quantities), array("d", values.tobytes()))
+
+
+def _axis(points: Floats, stride: int) -> Axis:
+    last = points.size - 1
+    return Axis(array("d", points.tobytes()), last, stride, last / float(points[-1] - points[0] or 1.0))
 
 
 def _at_zero(axis: Floats, losses: Floats) -> Floats:

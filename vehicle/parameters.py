@@ -58,11 +58,19 @@ class Pack(Document):
     capacity_spread: float = assumed(0.0, "Spread of capacity, as a share", ge=0, le=0.15)
     resistance_spread: float = assumed(0.0, "Spread of resistance, as a share", ge=0, le=0.2)
     soc_spread: float = assumed(0.0, "Spread of the SOC at the start", ge=0, le=0.15)
+    leak_cell: int = assumed(0, "The group that leaks, counted from 1, or 0", ge=0, le=10_000)
+    leak_per_day: float = assumed(0.0, "SOC that this group loses on top of the others", ge=0, le=1)
+    balancing_current_a: float = assumed(0.0, "What a group bleeds when it is told to", ge=0, le=100)
 
     @property
     def has_spread(self) -> bool:
-        """Whether the groups in series differ."""
+        """Whether the groups in series differ at the start."""
         return bool(self.capacity_spread or self.resistance_spread or self.soc_spread)
+
+    @property
+    def cells_differ(self) -> bool:
+        """Whether the groups in series differ, or may come to."""
+        return self.has_spread or bool(self.leak_cell or self.balancing_current_a)
 
 
 class Vehicle(Document):
@@ -118,6 +126,15 @@ class Vehicle(Document):
     def pack_energy_kwh(self) -> float:
         """The energy stored between empty and full."""
         return self.nominal_voltage_v * self.pack_capacity_ah / 1000
+
+    def conflicts(self) -> list[str]:
+        """Return a line for each key that makes no car together with the others."""
+        pack, lines = self.pack, []
+        if pack.leak_cell > self.cells_series:
+            lines.append(f"pack.leak_cell: is {pack.leak_cell}, and cells_series only {self.cells_series}.")
+        if pack.leak_per_day and not pack.leak_cell:
+            lines.append("pack.leak_per_day: needs pack.leak_cell, the group that leaks, counted from 1.")
+        return lines
 
     def aged(self, capacity_share: float = 1.0, resistance_factor: float = 1.0) -> "Vehicle":
         """Return this car with aged cells.

@@ -64,7 +64,7 @@ def road(vehicle: Vehicle, ambient_c: float = _REFERENCE_C, altitude_m: float = 
 
 def pack_state(vehicle: Vehicle, soc: float, temperature_c: float, seed: int) -> Buffer:
     """Return a rested pack. Groups that differ are drawn from `seed`, around exactly the car's own values."""
-    pack, count = vehicle.pack, vehicle.cells_series if vehicle.pack.has_spread else 1
+    pack, count = vehicle.pack, vehicle.cells_series if vehicle.pack.cells_differ else 1
     draws = np.zeros((3, 1))
     if count > 1:
         draws = np.random.default_rng(seed).normal(size=(3, count)).clip(-_MAX_DEVIATIONS, _MAX_DEVIATIONS)
@@ -73,7 +73,11 @@ def pack_state(vehicle: Vehicle, soc: float, temperature_c: float, seed: int) ->
     groups[:, at.CAPACITY_SHARE] = shares = 1 + pack.capacity_spread * draws[0]
     groups[:, at.RESISTANCE_SHARE] = 1 + pack.resistance_spread * draws[1]
     groups[:, at.GROUP_SOC] = np.clip(soc + pack.soc_spread * (draws[2] - (draws[2] * shares).mean()), 0, 1)
+    groups[:, at.LEAK] = pack.self_discharge_per_day / 86_400
+    if pack.leak_cell:
+        groups[pack.leak_cell - 1, at.LEAK] += pack.leak_per_day / 86_400
     state = array("d", bytes(8 * at.FIRST_GROUP) + groups.tobytes())
+    state[at.MEAN_GROUP + at.CAPACITY_SHARE] = state[at.MEAN_GROUP + at.RESISTANCE_SHARE] = 1.0
     state[at.TEMPERATURE] = temperature_c
     return state
 
@@ -103,6 +107,7 @@ def powertrain(vehicle: Vehicle, state: Buffer, ambient_c: float, altitude_m: fl
         coulombic_efficiency=cell.coulombic_efficiency,
         hysteresis_soc=0.0 if cell.hysteresis_v is None else cell.hysteresis_soc,
         self_discharge_per_s=limits.self_discharge_per_day / 86_400,
+        balancing_a=limits.balancing_current_a / vehicle.cells_parallel,
         min_voltage_v=cell.min_voltage_v,
         max_voltage_v=cell.max_voltage_v,
         max_discharge_c_rate=limits.max_discharge_c_rate,

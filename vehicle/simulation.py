@@ -22,6 +22,7 @@ def simulate(
     power_horizon_s: float = 10.0,
     every_row: bool = True,
     communication_step_s: float = 0.0,
+    per_cell: bool = False,
 ) -> Trip:
     """Drive a car over a cycle.
 
@@ -39,6 +40,7 @@ def simulate(
         power_horizon_s: The time for which the true power limits hold, in s.
         every_row: False lets a rest of over half an hour take long steps, in a run of an hour or more.
         communication_step_s: Long steps start and end on multiples of this time, in s.
+        per_cell: Whether the log has each group's voltage and SOC, and their extremes.
 
     Returns:
         The trip. A pack that can give no more ends it early, with the reason.
@@ -63,6 +65,7 @@ def simulate(
         power_horizon_s=power_horizon_s,
         every_row=every_row,
         communication_step_s=communication_step_s,
+        per_cell=per_cell,
     )
     car.follow(cycle, step_s, control)
     return car.trip(cycle.name)

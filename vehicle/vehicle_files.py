@@ -163,6 +163,8 @@ def _changed(vehicle: Vehicle, changes: Mapping[str, Any], source: object, folde
     ):
         values["cells_parallel"] = _parallel_count(vehicle, keys.cell, keys.cells_series)
     changed = sized(Vehicle.model_construct(**values))
+    if lines := changed.conflicts():
+        raise refusal(source, lines)
     if {"cell", "cells_series"} & set(changes):
         _warn_of_voltage(changed)
     if "motor.efficiency_map" in given:

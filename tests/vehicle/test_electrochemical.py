@@ -12,7 +12,7 @@ import pytest
 
 from socfmu.core.errors import InputError
 from socfmu.vehicle import Car, Cycle, load_cell, load_vehicle, simulate, training_drives
-from socfmu.vehicle.physics.names import Physics
+from socfmu.vehicle.physics.names import Physics, from_bpx
 
 try:
     from socfmu.vehicle.physics.characterisation import rested_cell
@@ -175,3 +175,8 @@ def test_without_pybamm_one_message_names_the_extra_and_telemetry_is_off(tmp_pat
     assert (done.returncode, "Traceback" in message) == (2, False)
     assert "telemetry off: true" in message
     assert 'pip install "socfmu[physics]"' in message
+
+
+def test_a_bpx_files_degradation_is_not_dropped_in_silence(caplog):
+    from_bpx(BPX | {"State": {"Degradation": {"LLI": 0.1}}})
+    assert "Degradation (LLI)" in caplog.text

@@ -80,7 +80,8 @@ def _expression(rng, kind, depth):
     """Mostly of that kind, "x" for a float, "i" for an int or "c" for a condition, and sometimes not."""
     forms = {
         "x": "x y b[{k}] 0.0 -0.0 1.5 p.a | ({x}+{x}) ({x}-{i}) ({i}*{x}) ({i}/3) (-{x}) "
-        "min({x},{x}) half({x}) max({x},{x},{x}) abs({x}) math.sqrt(abs({x})) ({x}~if~{c}~else~{x}) p.scaled({x}).a",
+        "min({x},{x}) half({x}) max({x},{x},{x}) abs({x}) math.sqrt(abs({x})) ({x}~if~{c}~else~{x}) "
+        "p.scaled({x}).a",
         "i": "i j n 0 2 -1 p.n | ({i}+{i}) ({i}-{i}) (-{i}) int(min(max({x},-3.0),3.0)) "
         "({i}~if~{c}~else~{i})",
         "c": "True (x<y) (i==j) | ({x}>={i}) ({i}!={i}) (not~{c}) ({c}~and~{c}) ({c}~or~{c})",

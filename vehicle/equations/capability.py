@@ -53,7 +53,7 @@ def power_limit_w(pack: PackModel, horizon_s: float, sign: float) -> float:
 def energy_remaining_wh(pack: PackModel, current_a: float) -> float:
     """Return what a constant cell current draws, with settled polarisation, until the first group is done."""
     state, table = pack.state, pack.table
-    left_ah = 2 * pack.capacity_ah
+    row, left_ah = table.y.span(state[TEMPERATURE]), 2 * pack.capacity_ah
     for index in range(pack.groups):
         group = FIRST_GROUP + index * GROUP_SIZE
         left_ah = min(left_ah, state[group + GROUP_SOC] * state[group + CAPACITY_SHARE] * pack.capacity_ah)
@@ -65,12 +65,12 @@ def energy_remaining_wh(pack: PackModel, current_a: float) -> float:
             soc = state[group + GROUP_SOC] - step * step_ah / (
                 pack.capacity_ah * state[group + CAPACITY_SHARE]
             )
-            place = table.place(soc, state[TEMPERATURE])
-            ohm = table.at(place, R0)
+            column = table.x.span(soc)
+            ohm = table.at(column, row, R0)
             for pair in range(pack.pairs):
-                ohm += table.at(place, FIRST_PAIR + 2 * pair)
+                ohm += table.at(column, row, FIRST_PAIR + 2 * pair)
             ohm *= pack.resistance_factor * state[group + RESISTANCE_SHARE]
-            voltage = table.at(place, OCV) - table.at(place, HALF_GAP) - ohm * current_a
+            voltage = table.at(column, row, OCV) - table.at(column, row, HALF_GAP) - ohm * current_a
             mean_v += voltage / pack.groups
             margin_v = min(margin_v, voltage - pack.min_voltage_v)
         if step > 0:

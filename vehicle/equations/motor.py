@@ -64,7 +64,7 @@ class MotorModel(NamedTuple):
     def loss_w(self, torque_nm: float, speed_rad_s: float, dc_v: float) -> float:
         """Return the copper, iron and inverter losses at a torque that is available."""
         if self.kind == MAPPED:
-            return self.losses.at(self.losses.place(speed_rad_s, torque_nm), 0)
+            return self.losses.at(self.losses.x.span(speed_rad_s), self.losses.y.span(torque_nm), 0)
         torque, speed = torque_nm / self.max_torque_nm, speed_rad_s / self.base_speed_rad_s
         if self.kind == INDUCTION:
             point = self.induction_point(torque, speed, dc_v * self.voltage_pu_per_v)

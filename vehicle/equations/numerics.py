@@ -47,50 +47,49 @@ class Bracket(NamedTuple):
         return Bracket(x, error, self.above, weight * self.above_error, -1)
 
 
-class Place(NamedTuple):
-    """A point in a `Table`: its patch's first value, the way to the other corners, and both shares."""
+class Span(NamedTuple):
+    """A point on an `Axis`: the way to the values before it, on to those after it, and its share of that."""
 
-    corner: int
-    right: int
-    up: int
-    x: float
-    y: float
+    offset: int
+    step: int
+    share: float
 
 
-def _interval(axis: Buffer, size: int, value: float) -> int:
-    """Return the index of the last breakpoint that is not above `value`, or 0."""
-    low, high = 0, size
-    while high - low > 1:
-        middle = int((low + high) * 0.5)
-        if axis[middle] <= value:
-            low = middle
-        else:
-            high = middle
-    return low
+class Axis(NamedTuple):
+    """Rising breakpoints. In a table, the values of one are `stride` places before those of the next."""
+
+    points: Buffer
+    last: int
+    stride: int
+    #: The mean number of intervals in one unit of the axis.
+    density: float
+
+    def span(self, value: float) -> Span:
+        """Return where `value` lies. Outside the axis, that is its nearest end."""
+        points = self.points
+        if not value > points[0]:
+            return Span(0, 0, 0.0)
+        if value >= points[self.last]:
+            return Span(self.last * self.stride, 0, 0.0)
+        # On an even axis the first guess is right.
+        at = int((value - points[0]) * self.density)
+        while points[at] > value:
+            at -= 1
+        while points[at + 1] <= value:
+            at += 1
+        return Span(at * self.stride, self.stride, (value - points[at]) / (points[at + 1] - points[at]))
 
 
 class Table(NamedTuple):
     """Several quantities over two axes. It is bilinear, and holds its edge values outside."""
 
-    x: Buffer
-    y: Buffer
-    values: Buffer  # [row, column, quantity]
-    columns: int
-    rows: int
-    quantities: int
+    x: Axis
+    y: Axis
+    values: Buffer  # [y, x, quantity]
 
-    def place(self, x: float, y: float) -> Place:
-        column, row = _interval(self.x, self.columns, x), _interval(self.y, self.rows, y)
-        right, up, x_share, y_share = 0, 0, 0.0, 0.0
-        if column + 1 < self.columns and x > self.x[column]:
-            right, x_share = self.quantities, (x - self.x[column]) / (self.x[column + 1] - self.x[column])
-        if row + 1 < self.rows and y > self.y[row]:
-            up, y_share = self.columns * self.quantities, (y - self.y[row]) / (self.y[row + 1] - self.y[row])
-        return Place((row * self.columns + column) * self.quantities, right, up, x_share, y_share)
-
-    def at(self, place: Place, quantity: int) -> float:
-        values, first = self.values, place.corner + quantity
-        lower = values[first] + (values[first + place.right] - values[first]) * place.x
-        first += place.up
-        upper = values[first] + (values[first + place.right] - values[first]) * place.x
-        return lower + (upper - lower) * place.y
+    def at(self, x: Span, y: Span, quantity: int) -> float:
+        values, first = self.values, x.offset + y.offset + quantity
+        lower = values[first] + (values[first + x.step] - values[first]) * x.share
+        first += y.step
+        upper = values[first] + (values[first + x.step] - values[first]) * x.share
+        return lower + (upper - lower) * y.share

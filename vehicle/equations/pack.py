@@ -11,11 +11,16 @@ from .numerics import Table, settled
 
 #: The quantities in the cell's table. Each RC pair has a resistance, and then a time constant.
 OCV, R0, HALF_GAP, FIRST_PAIR = range(4)
-#: The pack's state. Each group's follows it. CORRECTION is what an electrochemical cell adds to the voltage.
-TEMPERATURE, SOC, SOC_MIN, SOC_MAX, VOLTAGE_MIN, VOLTAGE_MAX, CORRECTION, FIRST_GROUP = range(8)
-#: A group's state. From EMF on it is what `source` found for the step, which `advance` then takes.
-GROUP_SOC, CAPACITY_SHARE, RESISTANCE_SHARE, HYSTERESIS, EMF, RESISTANCE = range(6)
-RC_VOLTAGE, RC_DECAY, RC_GAIN, GROUP_SIZE = range(6, 18, 3)
+#: The pack's state. CORRECTION is what an electrochemical cell adds to the voltage.
+TEMPERATURE, SOC, SOC_MIN, SOC_MAX, VOLTAGE_MIN, VOLTAGE_MAX, CORRECTION, MEAN_GROUP = range(8)
+#: A group's state. LEAK is the SOC that it loses each second, and TO_BLEED what balancing is still to take
+#: from each of its cells, in Ah.
+GROUP_SOC, CAPACITY_SHARE, RESISTANCE_SHARE, LEAK, TO_BLEED, HYSTERESIS, GROUP_VOLTAGE = range(7)
+#: All but RC_VOLTAGE are what `source` found for the step, which `advance` then takes.
+EMF, RESISTANCE, RC_VOLTAGE = range(7, 10)
+RC_DECAY, RC_GAIN, GROUP_SIZE = range(12, 19, 3)
+#: The mean of all groups comes first, and then each of them.
+FIRST_GROUP = MEAN_GROUP + GROUP_SIZE
 
 _HUGE = 1e30
 #: Charging is cut back from the first of these temperatures, to next to nothing at the second.
@@ -66,6 +71,7 @@ class PackModel(NamedTuple):
     coulombic_efficiency: float
     hysteresis_soc: float
     self_discharge_per_s: float
+    balancing_a: float
     min_voltage_v: float
     max_voltage_v: float
     max_discharge_c_rate: float
@@ -81,25 +87,37 @@ class PackModel(NamedTuple):
 
     def source(self, step_s: float, current_a: float, end_temperature_c: float) -> Source:
         """Return the step's source, with the tables read where a guessed current and temperature lead."""
+        return self._source_of(FIRST_GROUP, self.groups, step_s, current_a, end_temperature_c)
+
+    def mean_source(self, step_s: float) -> Source:
+        """Return the source at rest as if all groups were at their mean: a quick first guess."""
+        return self._source_of(MEAN_GROUP, 1, step_s, 0.0, self.state[TEMPERATURE])
+
+    def _source_of(self, first: int, count: int, step_s: float, current_a: float, end_c: float) -> Source:
         state, table = self.state, self.table
+        start_row, end_row = table.y.span(state[TEMPERATURE]), table.y.span(end_c)
         emf, resistance, drop, mean_resistance = 0.0, 0.0, 0.0, 0.0
         to_min, to_max, to_empty, to_full = _HUGE, _HUGE, _HUGE, _HUGE
-        for index in range(self.groups):
-            group = FIRST_GROUP + index * GROUP_SIZE
+        for index in range(count):
+            group = first + index * GROUP_SIZE
             soc, factor = state[group + GROUP_SOC], self.resistance_factor * state[group + RESISTANCE_SHARE]
             soc_per_a = step_s / (3600 * self.capacity_ah * state[group + CAPACITY_SHARE])
             change = self._soc_change(current_a, soc_per_a)
-            start, end = table.place(soc, state[TEMPERATURE]), table.place(soc + change, end_temperature_c)
+            start, end = table.x.span(soc), table.x.span(soc + change)
 
-            hysteresis_v = table.at(end, HALF_GAP) * self._hysteresis(state[group + HYSTERESIS], change)
-            group_emf, group_resistance = table.at(end, OCV) + hysteresis_v, factor * table.at(end, R0)
-            group_emf += state[CORRECTION]
+            hysteresis_v = 0.0
+            if self.hysteresis_soc > 0:
+                side = self._hysteresis(state[group + HYSTERESIS], change)
+                hysteresis_v = table.at(end, end_row, HALF_GAP) * side
+            group_emf = table.at(end, end_row, OCV) + hysteresis_v + state[CORRECTION]
+            group_resistance = factor * table.at(end, end_row, R0)
             drop -= hysteresis_v + state[CORRECTION]
-            mean_resistance += (factor * table.at(start, R0) + group_resistance) / 2
+            mean_resistance += (factor * table.at(start, start_row, R0) + group_resistance) / 2
             for pair in range(self.pairs):
                 at = FIRST_PAIR + 2 * pair
-                pair_ohm = factor * (table.at(start, at) + table.at(end, at)) / 2
-                time_constants = max(2 * step_s / (table.at(start, at + 1) + table.at(end, at + 1)), 1e-30)
+                pair_ohm = factor * (table.at(start, start_row, at) + table.at(end, end_row, at)) / 2
+                twice_tau_s = table.at(start, start_row, at + 1) + table.at(end, end_row, at + 1)
+                time_constants = max(2 * step_s / twice_tau_s, 1e-30)
                 share, rc_v = settled(time_constants), state[group + RC_VOLTAGE + pair]
                 state[group + RC_DECAY + pair], state[group + RC_GAIN + pair] = 1 - share, pair_ohm * share
                 group_emf -= (1 - share) * rc_v
@@ -114,11 +132,11 @@ class PackModel(NamedTuple):
             emf += group_emf
             resistance += group_resistance
             # Below half its emf a cell gives less power for more current.
-            to_min = min(to_min, (group_emf - max(self.min_voltage_v, group_emf / 2)) / group_resistance)
-            to_max = min(to_max, (self.max_voltage_v - group_emf) / group_resistance)
-            to_empty = min(to_empty, soc / soc_per_a)
-            to_full = min(to_full, (1 - soc) / (soc_per_a * self.coulombic_efficiency))
-        each = 1 / self.groups
+            to_min = _least(to_min, group_emf - max(self.min_voltage_v, group_emf / 2), group_resistance)
+            to_max = _least(to_max, self.max_voltage_v - group_emf, group_resistance)
+            to_empty = _least(to_empty, soc, soc_per_a)
+            to_full = _least(to_full, 1 - soc, soc_per_a * self.coulombic_efficiency)
+        each = 1 / count
         return Source(
             each * emf,
             each * resistance,
@@ -132,27 +150,43 @@ class PackModel(NamedTuple):
 
     def advance(self, step_s: float, current_a: float, end_temperature_c: float) -> None:
         """Take the step that `source` was last called for."""
-        state, charge = self.state, 0.0
-        state[SOC_MIN], state[SOC_MAX], state[VOLTAGE_MIN], state[VOLTAGE_MAX] = 1.0, 0.0, _HUGE, 0.0
+        state, charge, hysteresis = self.state, 0.0, 0.0
+        soc_min, soc_max, voltage_min, voltage_max = 1.0, 0.0, _HUGE, 0.0
         for index in range(self.groups):
             group = FIRST_GROUP + index * GROUP_SIZE
             share = state[group + CAPACITY_SHARE]
             change = self._soc_change(current_a, step_s / (3600 * self.capacity_ah * share))
-            soc = max(min(state[group + GROUP_SOC] + change, 1.0) - self.self_discharge_per_s * step_s, 0.0)
-            state[group + GROUP_SOC] = soc
-            state[group + HYSTERESIS] = self._hysteresis(state[group + HYSTERESIS], change)
-            for pair in range(self.pairs):
-                rc_v = state[group + RC_VOLTAGE + pair] * state[group + RC_DECAY + pair]
-                rc_v += state[group + RC_GAIN + pair] * current_a
-                # A long rest would end in subnormal numbers, on which processors are slow.
-                state[group + RC_VOLTAGE + pair] = rc_v if abs(rc_v) > 1 / _HUGE else 0.0
+            soc = min(state[group + GROUP_SOC] + change, 1.0) - state[group + LEAK] * step_s
+            if state[group + TO_BLEED] > 0:
+                bled_ah = min(self.balancing_a * step_s / 3600, state[group + TO_BLEED])
+                state[group + TO_BLEED] -= bled_ah
+                soc -= bled_ah / (self.capacity_ah * share)
+            soc = max(soc, 0.0)
+            if self.hysteresis_soc > 0:
+                state[group + HYSTERESIS] = self._hysteresis(state[group + HYSTERESIS], change)
+                hysteresis += state[group + HYSTERESIS]
             voltage = state[group + EMF] - state[group + RESISTANCE] * current_a
+            state[group + GROUP_SOC], state[group + GROUP_VOLTAGE] = soc, voltage
             charge += soc * share
-            state[SOC_MIN], state[SOC_MAX] = min(state[SOC_MIN], soc), max(state[SOC_MAX], soc)
-            state[VOLTAGE_MIN] = min(state[VOLTAGE_MIN], voltage)
-            state[VOLTAGE_MAX] = max(state[VOLTAGE_MAX], voltage)
-        state[SOC] = min(max(charge / self.groups, state[SOC_MIN]), state[SOC_MAX])
-        state[TEMPERATURE] = end_temperature_c
+            soc_min, soc_max = min(soc_min, soc), max(soc_max, soc)
+            voltage_min, voltage_max = min(voltage_min, voltage), max(voltage_max, voltage)
+        for pair in range(self.pairs):
+            state[MEAN_GROUP + RC_VOLTAGE + pair] = self._relax(pair, current_a)
+        state[SOC] = min(max(charge / self.groups, soc_min), soc_max)
+        state[MEAN_GROUP + GROUP_SOC], state[MEAN_GROUP + HYSTERESIS] = state[SOC], hysteresis / self.groups
+        state[SOC_MIN], state[SOC_MAX], state[TEMPERATURE] = soc_min, soc_max, end_temperature_c
+        state[VOLTAGE_MIN], state[VOLTAGE_MAX] = voltage_min, voltage_max
+
+    def _relax(self, pair: int, current_a: float) -> float:
+        """Take the step of one RC pair in every group, and return the mean of its voltage."""
+        state, total_v = self.state, 0.0
+        for index in range(self.groups):
+            at = FIRST_GROUP + index * GROUP_SIZE + pair
+            rc_v = state[at + RC_VOLTAGE] * state[at + RC_DECAY] + state[at + RC_GAIN] * current_a
+            # A long rest would end in subnormal numbers, on which processors are slow.
+            state[at + RC_VOLTAGE] = rc_v if abs(rc_v) > 1 / _HUGE else 0.0
+            total_v += state[at + RC_VOLTAGE]
+        return total_v / self.groups
 
     def end_temperature_c(self, step_s: float, heat_w: float) -> float:
         """Return the temperature after a step in which each cell gives off `heat_w`."""
@@ -184,7 +218,10 @@ class PackModel(NamedTuple):
         return max(current_a, current_a * self.coulombic_efficiency) * -soc_per_a
 
     def _hysteresis(self, start: float, soc_change: float) -> float:
-        if self.hysteresis_soc == 0:
-            return 0.0
         side = 1.0 if soc_change > 0 else -1.0
         return start + (side - start) * settled(abs(soc_change) / self.hysteresis_soc)
+
+
+def _least(so_far: float, numerator: float, denominator: float) -> float:
+    """Return the smaller of `so_far` and a quotient. Few groups set a new limit, so it seldom divides."""
+    return numerator / denominator if numerator < so_far * denominator else so_far

@@ -104,7 +104,11 @@ class Powertrain(NamedTuple):
     def step(self, demand: Demand, charger: Charger) -> Step:
         """Return the outcome of a step. The pack moves on only with `PackModel.advance`."""
         pack, step_s, cells = self.pack, demand.step_s, self.pack.series * self.pack.parallel
-        start = pack.source(step_s, 0.0, pack.state[TEMPERATURE])
+        # On a charger the fullest group sets the current for long, so there the first guess needs them all.
+        if charger.power_w > 0:
+            start = pack.source(step_s, 0.0, pack.state[TEMPERATURE])
+        else:
+            start = pack.mean_source(step_s)
         allowed_w = min(pack.discharge_limit_w(start), demand.discharge_limit_w)
         offered_w = min(
             charger.power_w, 2 * cells * pack.max_charge_c_rate * pack.capacity_ah * pack.max_voltage_v
@@ -113,7 +117,7 @@ class Powertrain(NamedTuple):
             (charger.to_soc - pack.state[SOC]) * 3600 * pack.capacity_ah / pack.coulombic_efficiency / step_s
         )
         allowed_a = pack.allowed_charge_a(charger.power_w > 0)
-        charge_a = min(allowed_a, charger.current_a / pack.parallel, to_soc_a, start.to_full_a)
+        charge_a = min(allowed_a, charger.current_a / pack.parallel, to_soc_a)
 
         supply, margin = _Supply(start, offered_w, charge_a), _DERATING_MARGIN
         attempt = self._attempt(demand, supply, allowed_w)
@@ -249,5 +253,6 @@ class Powertrain(NamedTuple):
 
 
 def _current_a(source: Source, power_w: float, max_charge_a: float) -> float:
-    """Return a cell's current at a power, with a charge held to `max_charge_a` and the highest voltage."""
-    return max(source.current_a(power_w), -max(min(source.to_max_voltage_a, max_charge_a), 0.0))
+    """Return a cell's current at a power, with a charge held to `max_charge_a` and to the fullest group."""
+    accepted_a = min(source.to_max_voltage_a, max_charge_a, source.to_full_a)
+    return max(source.current_a(power_w), -max(accepted_a, 0.0))

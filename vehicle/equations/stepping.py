@@ -6,7 +6,18 @@ from typing import NamedTuple
 from ...core.translator import Buffer
 from .capability import energy_remaining_wh, power_limit_w
 from .numerics import settled
-from .pack import SOC, SOC_MAX, SOC_MIN, TEMPERATURE, VOLTAGE_MAX, VOLTAGE_MIN
+from .pack import (
+    FIRST_GROUP,
+    GROUP_SIZE,
+    GROUP_SOC,
+    GROUP_VOLTAGE,
+    SOC,
+    SOC_MAX,
+    SOC_MIN,
+    TEMPERATURE,
+    VOLTAGE_MAX,
+    VOLTAGE_MIN,
+)
 from .powertrain import GOING, Charger, Demand, Motion, Powertrain, Step
 
 #: An order. TICKS is the step's length, as a multiple of TICK_S.
@@ -55,6 +66,11 @@ class Run(NamedTuple):
     rows: Buffer
     soh: float
     horizon_s: float
+    #: For this many groups, each row goes on with their voltages and then their SOCs.
+    logged_groups: int
+
+    def row_size(self) -> int:
+        return ROW_SIZE + 2 * self.logged_groups
 
 
 def take_steps(run: Run, first_order: int, first_row: int, count: int) -> int:
@@ -123,7 +139,7 @@ def _add_up(car: Powertrain, state: Buffer, demand: Demand, step: Step) -> None:
 
 def write_row(run: Run, index: int, demand: Demand, step: Step) -> None:
     """Write the row of a step that has been taken."""
-    pack, state, motion, rows, at = run.car.pack, run.state, step.motion, run.rows, index * ROW_SIZE
+    pack, state, motion, rows, at = run.car.pack, run.state, step.motion, run.rows, index * run.row_size()
     # Adding 0 clears the sign of a zero.
     current_a, voltage_v = step.current_a * pack.parallel + 0.0, step.voltage_v * pack.series
     # Rounded to a nanosecond, so that steps of 0.1 s reach 1 s exactly.
@@ -137,6 +153,10 @@ def write_row(run: Run, index: int, demand: Demand, step: Step) -> None:
     rows[at + 13], rows[at + 14] = state[ASLEEP], pack.ambient_c
     rows[at + 15], rows[at + 16] = pack.state[SOC_MIN], pack.state[SOC_MAX]
     rows[at + 17], rows[at + 18] = pack.state[VOLTAGE_MIN], pack.state[VOLTAGE_MAX]
+    for number in range(run.logged_groups):
+        group, place = FIRST_GROUP + (number * GROUP_SIZE if pack.groups > 1 else 0), at + ROW_SIZE + number
+        rows[place] = pack.state[group + GROUP_VOLTAGE]
+        rows[place + run.logged_groups] = pack.state[group + GROUP_SOC]
     if run.horizon_s > 0:
         # This is the mean current of the charge that flowed, so it gives the loss for each Ah.
         recent_a = state[MEAN_SQUARE_CURRENT] / max(state[MEAN_CURRENT], 1e-12)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ...core.documents import read_json
 from ...core.errors import InputError
+from ...core.progress import notices
 
 PREFIX = "pybamm:"
 #: The single particle model, the same with electrolyte, and the Doyle-Fuller-Newman model.
@@ -63,6 +64,10 @@ def beside(name: str, folder: Path) -> str:
 
 def from_bpx(data: Mapping[str, Any], model: str = "") -> Physics:
     """Return the physics of a BPX file's content, which then travels with the cell."""
+    state = data.get("State")
+    ageing = state.get("Degradation") if isinstance(state, Mapping) else None
+    if isinstance(ageing, Mapping) and any(ageing.values()):
+        notices.warning("The BPX file's Degradation (%s) is not applied: the cell is new.", ", ".join(ageing))
     return Physics(json.dumps(data, separators=(",", ":")), model)
 
 
