@@ -34,7 +34,7 @@ _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: 
 # Of equal values Python's min and max return the first, which matters for the sign of zero.
 _PRELUDE = """#pragma GCC diagnostic ignored "-Wtautological-compare"
 typedef struct { double *first; long long size; } Buffer;
-#define INLINE __attribute__((unused, always_inline)) static inline
+#define INLINE __attribute__((unused)) static inline
 INLINE double *item(Buffer b, long long i) { return &b.first[__builtin_expect(i < 0, 0) ? i + b.size : i]; }
 INLINE double least(double a, double b) { return b < a ? b : a; }
 INLINE double most(double a, double b) { return b > a ? b : a; }
