@@ -16,10 +16,11 @@ class LateLibrary:
     Args:
         sources: Returns the content of each file by its name. The first is the one to compile.
         min_work: That much work, in the unit of `expect`. A library that is in the cache is used at once.
+        flags: More arguments for the compiler.
     """
 
-    def __init__(self, sources: Callable[[], Mapping[str, bytes]], min_work: float) -> None:
-        self._sources, self._min_work = sources, min_work
+    def __init__(self, sources: Callable[[], Mapping[str, bytes]], min_work: float, *flags: str) -> None:
+        self._sources, self._min_work, self._flags = sources, min_work, flags
         self._work = 0.0
         self._library: ctypes.CDLL | None = None
 
@@ -32,7 +33,7 @@ class LateLibrary:
                 sources = self._sources()
             except OSError:  # An installation without source files.
                 return None
-            self._library = load_library(sources, list(sources)[:1], build=is_due)
+            self._library = load_library(sources, list(sources)[:1], *self._flags, build=is_due)
         return self._library
 
 
@@ -75,7 +76,10 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], min_work: float) -> None:
         self._function = function
-        self._library = LateLibrary(lambda: {"compiled.c": translate(function).encode()}, min_work)
+        # Pairing numbers in vector registers makes the car's step a tenth slower.
+        self._library = LateLibrary(
+            lambda: {"compiled.c": translate(function).encode()}, min_work, "-fno-slp-vectorize"
+        )
         self._entry: Any = None
 
     def expect(self, work: float) -> bool:
