@@ -12,16 +12,18 @@ import numpy as np
 
 from ..core.errors import InputError
 from . import runtime
-from .interface import CELL_SIGNALS, SIGNALS, Constant, Status
+from .interface import CELL_SIGNALS, SIGNALS, Constant, Fault, Status
 from .model import Model, accepted_range, plausible_voltage
-from .parameters import RANGES
 from .registry import ESTIMATORS, module_name
 from .runs import CLOCK_TOLERANCE, MAX_SAMPLES_PER_STEP
+from .variables.c_text import structs_header, values_header
+from .variables.port import Port
+from .variables.table import ports_of
 
 _MIN_SIZE_TO_ALIGN = 32
 # A file is known by its name alone, whichever folder of `c/` holds it.
 _FILES = {path.name: path for path in (Path(__file__).parent / "c").rglob("*.[ch]")}
-_INCLUDE = re.compile(r'^#include (?:"([\w.]+)"|ESTIMATOR_SOURCE).*\n', re.MULTILINE)
+_INCLUDE = re.compile(r'^#include "([\w.]+)".*\n', re.MULTILINE)
 
 
 def fixed_source(name: str) -> str:
@@ -29,27 +31,43 @@ def fixed_source(name: str) -> str:
     return _FILES[name].read_text(encoding="utf-8")
 
 
-def joined_source(model: Model, entry: str, more: Sequence[Path] = ()) -> str:
-    """Return `entry` with the files of `c/` and of `more` that it includes written into it.
+def joined(entry: str, more: Mapping[str, str]) -> str:
+    """Return the file `entry` with the files that it includes, of `c/` or of `more`, written into it.
 
     As one translation unit it defines no outside name but its interface, and suits any build system.
     """
-    if model.estimator not in ESTIMATORS:
-        raise InputError("An estimator written in Python has no C form. Use the python back end.")
-    files = _FILES | {path.name: path for path in more}
     seen = set()
 
+    def text_of(name: str) -> str:
+        return _INCLUDE.sub(included, more[name] if name in more else fixed_source(name))
+
     def included(match: re.Match[str]) -> str:
-        name = match[1] or f"{module_name(model.estimator)}.c"
+        name = match[1]
         if name in seen:
             return ""
         seen.add(name)
-        if name not in files:
+        if name not in more and name not in _FILES:
             return match[0]
-        text = _INCLUDE.sub(included, files[name].read_text(encoding="utf-8"))
-        return f"\n/* ---- {name} ---- */\n\n{text}\n/* ---- end of {name} ---- */\n"
+        return f"\n/* ---- {name} ---- */\n\n{text_of(name)}\n/* ---- end of {name} ---- */\n"
 
-    return _INCLUDE.sub(included, files[entry].read_text(encoding="utf-8"))
+    return text_of(entry)
+
+
+def generated_files(model: Model, offered: Sequence[Port] | None = None) -> dict[str, str]:
+    """Return the files that the runtime includes for `model`. `offered` are the variables that a host has."""
+    if model.estimator not in ESTIMATORS:
+        raise InputError("An estimator written in Python has no C form. Use the python back end.")
+    held = ports_of(model, also_released=True)
+    return {
+        "chosen_estimator.c": f'#include "{module_name(model.estimator)}.c"\n',
+        "structs.h": structs_header(held),
+        "values.h": values_header(held, offered or held),
+    }
+
+
+def joined_source(model: Model, entry: str) -> str:
+    """Return the file `entry` of `c/`, joined with all that it includes for `model`."""
+    return joined(entry, generated_files(model))
 
 
 def _initialiser(array: np.ndarray, margin: str) -> str:
@@ -84,6 +102,9 @@ def _runtime_constants(model: Model) -> Mapping[str, Constant]:
         "SAMPLE_TIME_S": float(model.sample_time_s),
         "CAPACITY_AH": float(model.capacity_ah),
         **{f"STATUS_{flag.name}": int(flag) for flag in Status},
+        **{f"FAULT_{flag.name}": int(flag) for flag in Fault},
+        "ESTIMATOR_DIAGNOSES": int(model.parameters.diagnoses),
+        "CELL_COUNT": model.parameters.cell_count(),
         "RUNTIME_LEARNS": int(model.parameters.learns()),
         "ESTIMATOR_SLEEPS": int(model.parameters.defines("sleep")),
         "ESTIMATOR_RESUMES": int(model.parameters.defines("resume")),
@@ -93,16 +114,14 @@ def _runtime_constants(model: Model) -> Mapping[str, Constant]:
         "RUNTIME_MAX_STEP_S": runtime.MAX_STEP_S,
         "RUNTIME_MAX_MAGNITUDE": runtime.MAX_MAGNITUDE,
         "RUNTIME_MAX_CURRENT_A": runtime.MAX_C_RATE * model.capacity_ah,
-        "RUNTIME_REST_CURRENT_A": runtime.REST_C_RATE * model.capacity_ah,
+        "RUNTIME_REST_CURRENT_A": runtime.WAKING_REST_C_RATE * model.capacity_ah,
         "RUNTIME_UNKNOWN_SOC": runtime.UNKNOWN_SOC,
         "RUNTIME_UNKNOWN_SOC_STD": runtime.UNKNOWN_SOC_STD,
         "runtime_has_port": np.array([signal in reads for signal in SIGNALS]),
         "runtime_accepted": np.array([accepted_range(model, signal) for signal in SIGNALS], float),
         "runtime_plausible_v": np.array(plausible_voltage(model), float),
-        **{
-            f"range_{name}": np.array([one.low, one.high, one.unknown or one.low], float)
-            for name, one in RANGES.items()
-        },
+        "runtime_plausible_c": np.array(runtime.PLAUSIBLE_C),
+        "runtime_first_held": np.array(runtime.Runtime(model).state.held),
     }
 
 

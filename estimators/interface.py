@@ -13,7 +13,17 @@ import numpy as np
 from ..core.documents import Document, Floats
 from .runs import CELL_SIGNALS, SIGNALS, Run, Sample, TrainingData
 
-__all__ = ["CELL_SIGNALS", "SIGNALS", "Capability", "Constant", "Estimate", "Estimator", "Sample", "Status"]
+__all__ = [
+    "CELL_SIGNALS",
+    "SIGNALS",
+    "Capability",
+    "Constant",
+    "Estimate",
+    "Estimator",
+    "Fault",
+    "Sample",
+    "Status",
+]
 
 
 class Status(IntEnum):
@@ -26,10 +36,21 @@ class Status(IntEnum):
     NOT_STARTED = 16
 
 
+class Fault(IntEnum):
+    """The bits of the `fault` output. `Sample.lost` has the first three."""
+
+    CURRENT = 1
+    VOLTAGE = 2
+    TEMPERATURE = 4
+    MISFIT = 8
+    CELL = 16
+
+
 class Estimate(NamedTuple):
     """What an estimator says after a sample, for one cell. The runtime clips `soc` to 0..1.
 
     `soh` is the present capacity over the trained one, and `resistance_factor` the same for resistance.
+    `fault` holds bits of `Fault`. `extras` holds any further outputs, by their fields in the table.
     """
 
     soc: float
@@ -39,6 +60,8 @@ class Estimate(NamedTuple):
     rejected: bool = False
     soh: float = 1.0
     resistance_factor: float = 1.0
+    fault: int = 0
+    extras: dict[str, Any] | None = None
 
 
 class Capability(NamedTuple):
@@ -66,20 +89,6 @@ class Health(NamedTuple):
     resistance_factor: float
 
 
-#: The port of each field of `Estimate` and `Capability` that an estimator may list in its `outputs`.
-OPTIONAL_OUTPUTS = {
-    "soc_std": "soc_std",
-    "current_offset_a": "current_offset",
-    "capacity_ah": "capacity_estimate",
-    "soh": "soh",
-    "resistance_factor": "resistance_factor",
-    "energy_wh": "energy_remaining",
-    "discharge_power_w": "discharge_power_limit",
-    "charge_power_w": "charge_power_limit",
-}
-#: Every output port, in the order of `Output`, `Health` and `Capability`.
-OUTPUT_PORTS = ("soc", "status", *OPTIONAL_OUTPUTS.values())
-
 Constant = int | float | np.ndarray
 
 
@@ -93,6 +102,8 @@ class Estimator(Document):
     Options: ClassVar[type[Document]] = Document
     #: The fields of `Estimate` and `Capability` that it fills, besides `soc` and `rejected`.
     outputs: ClassVar[tuple[str, ...]] = ()
+    #: Whether it judges its sensors. Then it gets each sound signal while `Sample.lost` names the others.
+    diagnoses: ClassVar[bool] = False
 
     @classmethod
     def fit(cls, data: TrainingData, options: Any) -> Self:
@@ -157,11 +168,12 @@ class Estimator(Document):
 
     def capability(
         self, state: Any, horizon_s: float, voltage_min_v: float, voltage_max_v: float
-    ) -> tuple[float, float, float]:
+    ) -> tuple[float, float, float] | dict[str, Any]:
         """Return one cell's `Capability`: energy in Wh, then discharge and charge power in W.
 
-        It is called only when those outputs are read, and must change nothing. The runtime turns a
-        negative or non-finite result into 0.
+        An estimator with further outputs on demand returns a dict of them all, by their fields. It is
+        called only when those outputs are read, and must change nothing. The runtime turns a negative
+        or non-finite result into 0.
 
         Args:
             state: The present state.
@@ -176,9 +188,9 @@ class Estimator(Document):
         """Return whether the class has its own `hook`: "sleep", "resume" or "capability"."""
         return getattr(cls, hook) is not getattr(Estimator, hook)
 
-    def output_ports(self) -> tuple[str, ...]:
-        """Return the names of the outputs that its FMU has."""
-        return ("soc", "status", *(port for field, port in OPTIONAL_OUTPUTS.items() if field in self.outputs))
+    def cell_count(self) -> int:
+        """Return the length of its arrays of cells, or 0 if it has none."""
+        return 0
 
     def reads(self) -> tuple[str, ...]:
         """Return the signals that it needs; those beyond a cell's three become extra ports."""

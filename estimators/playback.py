@@ -3,22 +3,23 @@
 import ctypes
 import math
 import weakref
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.compiled import LateLibrary
 from ..core.documents import Floats
 from ..core.errors import InputError, unknown
-from ..core.libraries import load_library
 from ..core.progress import task
 from .c_source import joined_source, weights_header
-from .interface import OUTPUT_PORTS, SIGNALS, Capability, Sample
+from .interface import SIGNALS, Sample
 from .model import Model
 from .registry import ESTIMATORS, estimator_class
 from .runs import MAX_SAMPLES_PER_STEP
 from .runtime import Runtime
+from .variables.port import Port, slots
+from .variables.table import ports_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,26 +30,33 @@ _COMPILED_BY_DEFAULT = ("fusion",)
 _SAMPLES_WORTH_COMPILING = 4000
 #: Rows between two looks at the progress bar and at Ctrl-C.
 _NUMPY_BLOCK, _COMPILED_BLOCK = 10_000, 500_000
-_CAPABILITY_PORTS = OUTPUT_PORTS[-len(Capability._fields) :]
 
 #: Takes a block of rows, and fills the same number of rows of results.
 _Player = Callable[[Floats, Floats], None]
+_libraries: dict[int, LateLibrary] = {}
 
 
-@dataclass
-class _CompiledForm:
-    """A model's C sources, the library once there is one, and how much NumPy has done without it."""
-
-    sources: dict[str, bytes]
-    library: ctypes.CDLL | None = None
-    samples: float = 0.0
+def _further_inputs(model: Model) -> list[Port]:
+    return [port for port in ports_of(model) if port.causality == "input" and not port.struct]
 
 
-_forms: dict[int, _CompiledForm] = {}
+def _further_columns(model: Model, log: "pd.DataFrame", name: str) -> Floats:
+    """Return the columns of the further inputs. Those that the log lacks are unwired."""
+    columns = []
+    for port in _further_inputs(model):
+        wanted = [(port.signal or port.field).format(k) for k in range(1, len(port.elements) + 1)]
+        lacking = [one for one in wanted if one not in log]
+        if 0 < len(lacking) < len(wanted):
+            raise InputError(
+                f"{name} has {len(wanted) - len(lacking)} of the {len(wanted)} columns of {port.name}. "
+                f"The first that it lacks is {lacking[0]}."
+            )
+        columns += [np.full(len(log), port.start) if lacking else log[one].to_numpy(float) for one in wanted]
+    return np.array(columns).reshape(len(columns), len(log)).T
 
 
 def host_inputs(model: Model, log: "pd.DataFrame", learn: bool = False) -> Floats:
-    """Return a row for each of `log`: the step, `SIGNALS`, the label or NaN, and 1 if asleep, else 0.
+    """Return a row for each of `log`: the step, `SIGNALS`, the label or NaN, asleep, and further inputs.
 
     Raises:
         InputError: The log lacks a column that is needed, or its time runs backwards.
@@ -72,40 +80,55 @@ def host_inputs(model: Model, log: "pd.DataFrame", learn: bool = False) -> Float
         )
     rows[:, -2] = log["soc"].to_numpy(float) if learn else math.nan
     rows[:, -1] = log["asleep"].to_numpy(float) > 0 if "asleep" in log else 0.0
-    return rows
+    further = _further_columns(model, log, name)
+    return np.hstack([rows, further]) if further.size else rows
 
 
 def _library(model: Model, step_s: Floats, insist: bool) -> ctypes.CDLL | None:
     """Return the compiled form of `model` if it is cached, asked for, or by now worth its build."""
     if model.estimator not in ESTIMATORS or type(model.parameters) is not estimator_class(model.estimator):
         return None
-    if id(model) not in _forms:
+    if id(model) not in _libraries:
         sources = {"model.c": joined_source(model, "playback.c").encode(), "weights.h": weights_header(model)}
-        _forms[id(model)] = _CompiledForm(sources)
-        weakref.finalize(model, _forms.pop, id(model), None)
-    form = _forms[id(model)]
-    if form.library is None:
-        form.samples += float(np.minimum(step_s / model.sample_time_s, MAX_SAMPLES_PER_STEP).sum())
-        build = insist or form.samples >= _SAMPLES_WORTH_COMPILING
-        form.library = load_library(form.sources, ["model.c"], build=build)
-    return form.library
+        _libraries[id(model)] = LateLibrary(lambda: sources, _SAMPLES_WORTH_COMPILING)
+        weakref.finalize(model, _libraries.pop, id(model), None)
+    samples = float(np.minimum(step_s / model.sample_time_s, MAX_SAMPLES_PER_STEP).sum())
+    return _libraries[id(model)].expect(math.inf if insist else samples)
 
 
-def _compiled_player(library: ctypes.CDLL, runtime: Runtime, with_capability: bool) -> _Player:
+def _compiled_player(library: ctypes.CDLL, model: Model, runtime: Runtime, wanted: Sequence[Port]) -> _Player:
+    held = ports_of(model, also_released=True)
+    slot = slots(held)
+    values = np.zeros(max(slot.values()) + 1)
+    for port in held:
+        if port.causality == "parameter":
+            values[slot[port.name]] = runtime.parameters[port.field]
+    inputs = [*(port.name for port in held if port.signal in SIGNALS), "soc_reference", "asleep"]
+    inputs += [name for port in _further_inputs(model) for name in port.elements]
+    outputs = [name for port in wanted for name in port.elements]
+    into, out_of = (np.array([*(slot[name] for name in names), -1], np.intc) for names in (inputs, outputs))
+    on_demand = any(port.on_demand for port in wanted)
     library.state_size.restype = ctypes.c_size_t
     state = np.zeros(library.state_size() // 8 + 1)
-    library.start(state.ctypes, np.array(list(runtime.parameters.values()), float).ctypes)
+    library.start(state.ctypes, values.ctypes)
     return lambda rows, out: library.play(
-        state.ctypes, rows.ctypes, out.ctypes, len(rows), int(with_capability)
+        state.ctypes, values.ctypes, len(rows), rows.ctypes, into.ctypes, out.ctypes, out_of.ctypes, on_demand
     )
 
 
-def _numpy_player(runtime: Runtime, with_capability: bool) -> _Player:
+def _numpy_player(model: Model, runtime: Runtime, wanted: Sequence[Port]) -> _Player:
+    names, has_arrays = [port.name for port in wanted], any(port.size for port in wanted)
+    first = end = len(SIGNALS) + 3
+    further: dict[str, int | slice] = {}
+    for port in _further_inputs(model):
+        further[port.field] = slice(end, end + port.size) if port.size else end
+        end += len(port.elements)
+
     def play(rows: Floats, out: Floats) -> None:
         for k, row in enumerate(rows.tolist()):
-            row[-2] = None if math.isnan(row[-2]) else row[-2]
-            output = runtime.step(*row)
-            out[k] = (*output, *runtime.health, *(runtime.capability if with_capability else Capability()))
+            row[first - 2] = None if math.isnan(row[first - 2]) else row[first - 2]
+            runtime.step(*row[:first], **{field: row[place] for field, place in further.items()})
+            out[k] = np.hstack(runtime.read(names)) if has_arrays else runtime.read(names)
 
     return play
 
@@ -135,7 +158,7 @@ def replay(
         parameters: The other keywords of `Runtime`, such as `cells_series`.
 
     Returns:
-        `time_s` and the outputs at each row of `log`, in the FMU's units.
+        `time_s` and the outputs at each row of `log`, in the FMU's units. An array is `name[1]`, ...
 
     Raises:
         InputError: The log lacks a signal, its time runs backwards, an output is unknown, or a
@@ -151,20 +174,23 @@ def replay(
     """
     import pandas as pd
 
-    offered = model.parameters.output_ports()
+    offered = {port.name: port for port in ports_of(model) if port.causality == "output"}
     if outputs is None:
-        outputs = [name for name in offered if name not in _CAPABILITY_PORTS]
-    wanted = tuple(outputs) if not isinstance(outputs, str) else offered if outputs == "all" else (outputs,)
-    for name in sorted(set(wanted) - set(offered)):
+        outputs = [name for name, port in offered.items() if not port.on_demand]
+    elif isinstance(outputs, str):
+        outputs = offered if outputs == "all" else [outputs]
+    names = list(outputs)
+    for name in sorted(set(names) - set(offered)):
         raise unknown("output", name, offered)
+    wanted = [offered[name] for name in names]
+    kinds = [(name, float if port.type == "Real" else np.int64) for port in wanted for name in port.elements]
     runtime, rows = Runtime(model, initial_soc=initial_soc, **parameters), host_inputs(model, log, learn)
-    with_capability = not set(wanted).isdisjoint(_CAPABILITY_PORTS)
     may_compile = model.estimator in _COMPILED_BY_DEFAULT if compiled is None else compiled
     if may_compile and (library := _library(model, rows[:, 0], insist=bool(compiled))):
-        play, block = _compiled_player(library, runtime, with_capability), _COMPILED_BLOCK
+        play, block = _compiled_player(library, model, runtime, wanted), _COMPILED_BLOCK
     else:
-        play, block = _numpy_player(runtime, with_capability), _NUMPY_BLOCK
-    results = np.empty((len(rows), len(OUTPUT_PORTS)))
+        play, block = _numpy_player(model, runtime, wanted), _NUMPY_BLOCK
+    results = np.empty((len(rows), len(kinds)))
     if len(rows) <= block:
         play(rows, results)
     else:
@@ -172,6 +198,5 @@ def replay(
             for first in range(0, len(rows), block):
                 play(rows[first : first + block], results[first : first + block])
                 advance(min(block, len(rows) - first))
-    columns = dict(zip(OUTPUT_PORTS, results.T, strict=True))
-    columns["status"] = columns["status"].astype(np.int64)
-    return pd.DataFrame({"time_s": log["time_s"].to_numpy(), **{name: columns[name] for name in wanted}})
+    columns = {name: column.astype(kind) for (name, kind), column in zip(kinds, results.T, strict=True)}
+    return pd.DataFrame({"time_s": log["time_s"].to_numpy(), **columns})

@@ -4,26 +4,34 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.errors import InputError
-from .interface import SIGNALS, Capability, Estimate, Health, Output, Sample, Status
+import numpy as np
+
+from ..core.errors import InputError, unknown
+from .interface import SIGNALS, Capability, Estimate, Fault, Health, Output, Sample, Status
 from .model import Model, accepted_range, plausible_voltage
-from .parameters import RESISTANCE_FACTOR_RANGE, SOH_RANGE, UNKNOWN, checked_parameters
-from .runs import CLOCK_TOLERANCE, MAX_SAMPLES_PER_STEP, cell_scales
+from .runs import CLOCK_TOLERANCE, MAX_SAMPLES_PER_STEP
+from .variables.port import Port
+from .variables.table import DIVISORS, UNKNOWN, checked_parameters, ports_of
 
 #: A current beyond this many capacities an hour is a broken input, not a measurement.
 MAX_C_RATE = 1000.0
 #: So is any other signal beyond this.
 MAX_MAGNITUDE = 1e9
 MAX_STEP_S = 1e9
-#: Up to this current, in capacities an hour, a voltage is taken for the cell's voltage at rest.
-REST_C_RATE = 0.05
+#: Up to this current, in capacities an hour, the voltage on waking is taken for that during the sleep.
+WAKING_REST_C_RATE = 0.05
+#: No working cell is outside these temperatures. A signal in kelvin is.
+PLAUSIBLE_C = (-70.0, 150.0)
 UNKNOWN_SOC = 0.5
 UNKNOWN_SOC_STD = 0.3
 _OUTSIDE, _REJECTED, _NOT_FINITE, _LABEL_IGNORED, _NOT_STARTED = map(int, Status)
+_CURRENT, _VOLTAGE, _TEMPERATURE, *_ = map(int, Fault)
+#: Without either of these, a sample is blind.
+_BLINDING = _CURRENT | _VOLTAGE
 
 
 @dataclass
@@ -37,17 +45,20 @@ class RuntimeState:
     started: bool = False
     integrals: tuple[float, ...] = (0.0,) * len(SIGNALS)
     phase_s: float = 0.0
-    blind: bool = False
+    lost: int = 0
     label: float = math.nan
     status: int = _NOT_STARTED
     asleep_s: float = 0.0
     asleep_rounding_s: float = 0.0
     #: Set while the outputs hold. At other times it is computed when it is read.
-    held_capability: Capability | None = None
+    held_capability: Capability | dict[str, Any] | None = None
+    power_is_wired: bool = False
 
 
-def _sample(duration_s: float, cell: Sequence[float], label: float = math.nan, blind: bool = False) -> Sample:
-    return Sample._make((duration_s, *cell, label, blind, 0, None))
+def _by_field(capability: Sequence[float] | dict[str, Any]) -> dict[str, Any]:
+    return (
+        capability if isinstance(capability, dict) else dict(zip(Capability._fields, capability, strict=True))
+    )
 
 
 def _at_rest(cell: Sequence[float]) -> tuple[float, ...]:
@@ -73,9 +84,10 @@ class Runtime:
         initial_soh: The `soh` that an earlier simulation ended with, from 0.2 to 1.5.
         initial_resistance_factor: Its `resistance_factor`, from 0.1 to 10.
         initial_current_offset_a: Its `current_offset` in A. 0 also means unknown.
+        more: The model's further parameters, by their names with the unit, as above.
 
     Raises:
-        InputError: A parameter is outside its range. The message names it.
+        InputError: A parameter is unknown, or outside its range. The message names it.
 
     Example:
         >>> from socfmu.estimators import Estimate, Estimator, Model, Runtime
@@ -105,50 +117,52 @@ class Runtime:
         initial_soh: float | None = None,
         initial_resistance_factor: float | None = None,
         initial_current_offset_a: float | None = None,
+        **more: float | None,
     ) -> None:
-        given = {
-            "initial_soc": initial_soc,
-            "cells_series": cells_series,
-            "cells_parallel": cells_parallel,
-            "capacity": capacity_ah,
-            "discharge_positive": discharge_positive,
-            "power_horizon": power_horizon_s,
-            "cell_voltage_min": cell_voltage_min_v,
-            "cell_voltage_max": cell_voltage_max_v,
-            "initial_soh": initial_soh,
-            "initial_resistance_factor": initial_resistance_factor,
-            "initial_current_offset": initial_current_offset_a,
-        }
-        #: The value of each parameter, by its name in the FMU.
-        self.parameters = values = checked_parameters(model, given)
-        series, parallel = int(values["cells_series"]), int(values["cells_parallel"])
+        keywords = {name: value for name, value in locals().items() if name not in ("self", "model", "more")}
+        #: The value of each parameter, by its keyword.
+        self.parameters = values = checked_parameters(model, keywords | more)
+        self._ports = {port.name: port for port in ports_of(model, also_released=True)}
         self._estimator = model.parameters
         self._period_s = model.sample_time_s
         self._trained_capacity_ah = model.capacity_ah
         self._initial_soc = values["initial_soc"] if values["initial_soc"] >= 0.0 else None
         # A cell of another capacity is taken for the trained one at the same C-rate.
-        self._size = values["capacity"] / model.capacity_ah
-        self._pack_size = self._size * series * parallel
-        self._scales = cell_scales(series, parallel, (1.0 if discharge_positive else -1.0) / self._size)
+        size = values["capacity_ah"] / model.capacity_ah
+        series, parallel = int(values["cells_series"]), int(values["cells_parallel"])
+        current, voltage = (1.0 if values["discharge_positive"] else -1.0) / size / parallel, 1.0 / series
+        self._scale = {"none": 1.0, "current": current, "voltage": voltage, "power": current * voltage}
+        self._scale |= {"cell": size, "group": size * parallel, "pack": size * series * parallel}
+        self._scales = [self._scale[port.scale] for port in self._ports.values() if port.signal in SIGNALS]
+        later = [port for port in self._ports.values() if not port.struct]
+        self._unset = {
+            port.field: np.full(port.size, port.start) if port.size else port.start
+            for port in later
+            if port.causality == "input"
+        }
+        self._extras = self._unset | {
+            port.field: values[port.field] for port in later if port.field in values
+        }
         self._ranges = [accepted_range(model, signal) for signal in SIGNALS]
         self._plausible_v = plausible_voltage(model)
         self._max_current_a = MAX_C_RATE * model.capacity_ah
-        self._rest_current_a = REST_C_RATE * model.capacity_ah
+        self._rest_current_a = WAKING_REST_C_RATE * model.capacity_ah
         self._has_port = [k < 3 or signal in self._estimator.reads() for k, signal in enumerate(SIGNALS)]
         self._learns = self._estimator.learns()
-        self._limits = values["power_horizon"], values["cell_voltage_min"], values["cell_voltage_max"]
+        self._limits = values["power_horizon_s"], values["cell_voltage_min_v"], values["cell_voltage_max_v"]
         self._carried = (math.nan, math.nan, math.nan)
         if self._estimator.defines("resume"):
             soh, resistance_factor = values["initial_soh"], values["initial_resistance_factor"]
             self._carried = (
                 math.nan if soh == UNKNOWN else soh,
                 math.nan if resistance_factor == UNKNOWN else resistance_factor,
-                values["initial_current_offset"] * self._scales[0] or math.nan,
+                values["initial_current_offset_a"] * current or math.nan,
             )
         soc = UNKNOWN_SOC if self._initial_soc is None else self._initial_soc
         provisional = self._with_carried(Estimate(soc, UNKNOWN_SOC_STD, 0.0, model.capacity_ah))
+        held = (0.0, sum(model.ranges["voltage_v"]) / 2, self._ports["temperature"].start, 0.0, 0.0, 0.0)
         #: All that changes. To roll back, keep a copy and assign it later.
-        self.state = RuntimeState((0.0,) * len(SIGNALS), provisional, provisional)
+        self.state = RuntimeState(held, provisional, provisional)
 
     def step(
         self,
@@ -161,6 +175,7 @@ class Runtime:
         speed_m_s: float = 0.0,
         soc_reference: float | None = None,
         asleep: bool = False,
+        **more: Any,
     ) -> Output:
         """Hold the inputs for one step. The first good inputs start the estimator.
 
@@ -169,14 +184,15 @@ class Runtime:
             current_a: The pack's current in A.
             voltage_v: The pack's terminal voltage in V.
             temperature_c: The cell temperature in °C.
-            power_w: The pack's power in W. None stands for current times voltage.
+            power_w: The pack's power in W. None, or an unwired 0, stands for current times voltage.
             motor_load: The share of the available motor torque, from -1 to 1.
             speed_m_s: The vehicle's speed in m/s.
             soc_reference: The true SOC at the end of the step, for an estimator that learns.
             asleep: Whether the controller is off. Then the other inputs are ignored, and the outputs hold.
+            more: The model's further inputs, by their names with the unit. One that is left out is 0.
 
         Returns:
-            The outputs at the end of the step. `health` and `capability` give the others.
+            The outputs at the end of the step. `health`, `capability` and `read` give the others.
 
         Raises:
             InputError: The step is negative or not finite.
@@ -187,7 +203,9 @@ class Runtime:
             if asleep:
                 self._sleep(min(step_s, MAX_STEP_S))
             else:
-                power = current_a * voltage_v if power_w is None else power_w
+                if more or self._unset:
+                    self._take(more)
+                power = current_a * voltage_v if self._is_unwired(power_w, current_a) else power_w
                 inputs = (current_a, voltage_v, temperature_c, power, motor_load, speed_m_s)
                 self._advance(min(step_s, MAX_STEP_S), inputs, soc_reference)
         return self.output
@@ -200,78 +218,143 @@ class Runtime:
             min(max(shown.soc, 0.0), 1.0),
             self.state.status,
             shown.soc_std,
-            shown.current_offset_a / self._scales[0],
-            shown.capacity_ah * self._size,
+            shown.current_offset_a / self._scale["current"],
+            shown.capacity_ah * self._scale["cell"],
         )
 
     @property
     def health(self) -> Health:
         """`soh` and `resistance_factor`, within the ranges that the `initial_` parameters take."""
-        shown = self.state.shown
-        return Health(
-            min(max(shown.soh, SOH_RANGE[0]), SOH_RANGE[1]),
-            min(max(shown.resistance_factor, RESISTANCE_FACTOR_RANGE[0]), RESISTANCE_FACTOR_RANGE[1]),
-        )
+        return Health._make(self.read(Health._fields))
 
     @property
     def capability(self) -> Capability:
         """The pack's remaining energy in Wh and its power limits in W. All are 0 before the start."""
-        state = self.state
-        if state.held_capability is not None:
-            return state.held_capability
-        if not state.started:
-            return Capability()
-        cell = self._estimator.capability(state.core, *self._limits)
-        return Capability._make(float(x) * self._pack_size if 0.0 < x <= MAX_MAGNITUDE else 0.0 for x in cell)
+        return Capability._make(
+            self.read(name for name, port in self._ports.items() if port.struct == "capability")
+        )
+
+    def read(self, names: Iterable[str]) -> list[Any]:
+        """Return outputs as they stand: a number for a scalar, and a NumPy array for an array.
+
+        Args:
+            names: The outputs' names in the FMU.
+        """
+        ports, shown = [self._ports[name] for name in names], self.state.shown
+        cell = {**shown._asdict(), **(shown.extras or {}), "status": self.state.status}
+        pack = self._on_demand() if any(port.on_demand for port in ports) else {}
+        return [
+            pack.get(port.field, np.zeros(port.size) if port.size else 0.0)
+            if port.on_demand
+            else self._of_the_pack(
+                port, cell.get(port.field, np.zeros(port.size) if port.size else port.start)
+            )
+            for port in ports
+        ]
 
     def restart(self) -> None:
         """Start the estimator afresh from the last good signals, with its present estimate as the SOC."""
         state = self.state
         if state.started:
             soc = min(max(state.estimate.soc, 0.0), 1.0)
-            self._keep(*self._estimator.start(_sample(0.0, state.held), soc))
+            self._keep(*self._estimator.start(self._sample(0.0, state.held), soc))
 
-    def _advance(self, step_s: float, inputs: Sequence[float], reference: float | None) -> None:
+    def _of_the_pack(self, port: Port, value: Any) -> Any:
+        """Return an output of one trained cell as the host gets it."""
+        if port.type != "Real":
+            return value
+        if port.on_demand and port.size:
+            value = np.where((value > 0.0) & (value <= MAX_MAGNITUDE), value, 0.0)
+        elif port.on_demand:
+            value = float(value) if 0.0 < value <= MAX_MAGNITUDE else 0.0
+        value = value / self._scale[port.scale] if port.scale in DIVISORS else value * self._scale[port.scale]
+        if port.valid and port.size:
+            return np.clip(value, port.valid.low, port.valid.high)
+        return min(max(value, port.valid.low), port.valid.high) if port.valid else value
+
+    def _on_demand(self) -> dict[str, Any]:
+        """Return the outputs that are computed when read, by field. Before the start there are none."""
         state = self.state
+        if state.held_capability is not None:
+            return _by_field(state.held_capability)
+        cell = _by_field(self._estimator.capability(state.core, *self._limits)) if state.started else {}
+        ports = (port for port in self._ports.values() if port.on_demand and port.field in cell)
+        return {port.field: self._of_the_pack(port, cell[port.field]) for port in ports}
+
+    def _take(self, inputs: dict[str, Any]) -> None:
+        """Keep the further inputs for the samples of this step."""
+        self._extras = self._extras | self._unset
+        for field, value in inputs.items():
+            if field not in self._unset:
+                raise unknown("input", field, self._unset)
+            if np.shape(value) != np.shape(self._unset[field]):
+                raise InputError(f"{field} needs {np.size(self._unset[field])} values, not {np.size(value)}.")
+            self._extras[field] = np.array(value, float) if np.ndim(value) else value
+
+    def _is_unwired(self, power_w: float | None, current_a: float) -> bool:
+        """Hosts set an unwired input to 0. A real power of 0 comes after another value, and with no load."""
+        if power_w != 0.0:
+            self.state.power_is_wired |= power_w is not None
+            return power_w is None
+        return not self.state.power_is_wired or abs(current_a * self._scales[0]) > self._rest_current_a
+
+    def _sample(
+        self, duration_s: float, cell: Sequence[float], lost: int = 0, label: float = math.nan
+    ) -> Sample:
+        named = lost if self._estimator.diagnoses else 0
+        return Sample._make((duration_s, *cell, label, lost & _BLINDING != 0, named, self._extras or None))
+
+    def _advance(self, step_s: float, inputs: Sequence[Any], reference: float | None) -> None:
+        state, diagnoses = self.state, self._estimator.diagnoses
         cell, flags = self._screen(inputs)
-        blind = bool(flags & (_NOT_FINITE | _REJECTED))
-        if flags & _NOT_FINITE:
-            state.held_capability = self.capability
+        if diagnoses:
+            cell, lost = self._replace_lost(cell)
+        else:
+            lost = _VOLTAGE if flags & (_NOT_FINITE | _REJECTED) else 0
+        is_usable = diagnoses or not lost
+        holds = not diagnoses and flags & _NOT_FINITE
+        is_unset = inputs[1] == 0.0 and (inputs[0] == 0.0 or not diagnoses)
+        if holds:
+            state.held_capability = self._on_demand()
         if state.asleep_s > 0.0:
-            self._wake(None if blind else cell)
+            self._wake(cell if is_usable else state.held)
         label = math.nan
         if reference is not None and self._learns:
-            if 0.0 <= reference <= 1.0 and not blind:
+            if 0.0 <= reference <= 1.0 and not lost:
                 label = reference
             else:
                 flags |= _LABEL_IGNORED
-        if blind:
-            cell = (cell[0] if abs(cell[0]) <= self._max_current_a else 0.0, *state.held[1:])
-        else:
+        if is_usable:
             state.held = cell
-            if not state.started:
-                self._start(cell)
+            if not state.started and (
+                not lost & _VOLTAGE or (self._initial_soc is not None and not is_unset)
+            ):
+                self._start(cell, lost)
+        else:
+            cell = (cell[0] if abs(cell[0]) <= self._max_current_a else 0.0, *state.held[1:])
         if state.started:
-            flags |= self._run_clock(step_s, cell, blind, label)
+            flags |= self._run_clock(step_s, cell, lost, label)
         else:
             self._idle_clock(step_s)
         if state.estimate.rejected:
             flags |= _REJECTED
         if flags & _NOT_FINITE:
             flags &= ~_REJECTED  # One cause, one flag.
-        else:
+        if not holds:
             state.shown, state.held_capability = state.estimate, None
         if not state.started:
             flags = flags & ~_REJECTED | _NOT_STARTED
-            if inputs[1] == 0.0:  # An unset voltage is not out of range.
-                flags &= ~_OUTSIDE
+            if is_unset:  # An unset voltage is neither out of range nor a fault.
+                flags, lost = flags & ~_OUTSIDE, lost & ~_VOLTAGE
+            if diagnoses:
+                state.shown = state.shown._replace(fault=lost)
         state.status = flags
 
-    def _start(self, cell: tuple[float, ...]) -> None:
+    def _start(self, cell: tuple[float, ...], lost: int) -> None:
         state = self.state
         # These inputs also stand for the part of this sample that was missed.
         state.integrals = tuple(x * state.phase_s for x in cell)
-        core, estimate = self._estimator.start(_sample(0.0, cell), self._initial_soc)
+        core, estimate = self._estimator.start(self._sample(0.0, cell, lost), self._initial_soc)
         self._keep(self._estimator.resume(core, *self._carried), self._with_carried(estimate))
 
     def _with_carried(self, estimate: Estimate) -> Estimate:
@@ -288,23 +371,22 @@ class Runtime:
         if not state.started:
             self._idle_clock(step_s)
             return
-        state.held_capability = self.capability
+        state.held_capability = self._on_demand()
         # A compensated sum, as a night may come in a million steps.
         added_s = step_s + state.asleep_rounding_s
         total_s = state.asleep_s + added_s
         state.asleep_s, state.asleep_rounding_s = total_s, added_s - (total_s - state.asleep_s)
 
-    def _wake(self, waking: tuple[float, ...] | None) -> None:
-        """Pass the time asleep to the estimator. `waking` is None if the first inputs are unusable.
+    def _wake(self, after: tuple[float, ...]) -> None:
+        """Pass the time asleep to the estimator. `after` holds the first usable signals.
 
         The parts of a sample at either end count as a rest, which keeps the sample clock in step.
         """
         state, period_s = self.state, self._period_s
         left_s, state.asleep_s, state.asleep_rounding_s = min(state.asleep_s, MAX_STEP_S), 0.0, 0.0
-        after = waking or state.held
         if state.phase_s > 0.0:
             head_s = min(left_s, period_s - state.phase_s)
-            self._run_clock(head_s, _at_rest(state.held), False, math.nan)
+            self._run_clock(head_s, _at_rest(state.held), 0, math.nan)
             left_s -= head_s
         whole_s = math.floor(left_s / period_s + CLOCK_TOLERANCE) * period_s
         if whole_s > 0.0 and state.started:
@@ -312,11 +394,11 @@ class Runtime:
                 state.core = self._estimator.sleep(state.core, whole_s)
             else:
                 rested = after if abs(after[0]) <= self._rest_current_a else state.held
-                blind = abs(rested[0]) > self._rest_current_a
-                self._keep(*self._estimator.step(state.core, _sample(whole_s, _at_rest(rested), blind=blind)))
+                lost = _VOLTAGE if abs(rested[0]) > self._rest_current_a else 0
+                self._keep(*self._estimator.step(state.core, self._sample(whole_s, _at_rest(rested), lost)))
                 state.estimate = state.estimate._replace(rejected=False)
         if left_s - whole_s > CLOCK_TOLERANCE * period_s:
-            self._run_clock(left_s - whole_s, _at_rest(after), False, math.nan)
+            self._run_clock(left_s - whole_s, _at_rest(after), 0, math.nan)
 
     def _screen(self, inputs: Sequence[float]) -> tuple[tuple[float, ...], int]:
         """Return one cell's signals, and the flags that they raise."""
@@ -339,13 +421,24 @@ class Runtime:
             flags |= _OUTSIDE | _REJECTED
         return tuple(cell), flags
 
+    def _replace_lost(self, cell: tuple[float, ...]) -> tuple[tuple[float, ...], int]:
+        """Return `cell` with the last good value of each lost signal, or no current, and their bits."""
+        limits = [(-self._max_current_a, self._max_current_a), self._plausible_v, PLAUSIBLE_C]
+        sound, lost = list(cell), 0
+        for k, value in enumerate(cell):
+            low, high = limits[k] if k < len(limits) else (-MAX_MAGNITUDE, MAX_MAGNITUDE)
+            if not low <= value <= high:
+                sound[k] = self.state.held[k] if k else 0.0
+                lost |= 1 << k
+        return tuple(sound), lost & (_BLINDING | _TEMPERATURE)
+
     def _idle_clock(self, step_s: float) -> None:
         """Run the clock before the start too, so that samples end at the same times in every host."""
         period_s, time_s = self._period_s, self.state.phase_s + step_s
         phase_s = time_s - math.floor(time_s / period_s + CLOCK_TOLERANCE) * period_s
         self.state.phase_s = phase_s if CLOCK_TOLERANCE * period_s < phase_s < period_s else 0.0
 
-    def _run_clock(self, left_s: float, cell: tuple[float, ...], blind: bool, label: float) -> int:
+    def _run_clock(self, left_s: float, cell: tuple[float, ...], lost: int, label: float) -> int:
         """Step the estimator for each sample that ends within `left_s`; return the flags raised."""
         state, period_s, flags = self.state, self._period_s, 0
         tolerance_s = CLOCK_TOLERANCE * period_s
@@ -355,7 +448,7 @@ class Runtime:
                 whole = math.floor(left_s / period_s + CLOCK_TOLERANCE)
                 taken_s = duration_s = (whole - MAX_SAMPLES_PER_STEP) * period_s
             left_s = left_s - taken_s if left_s - taken_s > tolerance_s else 0.0
-            state.blind |= blind
+            state.lost |= lost
             # A label describes the end of the host's step, so only the last sample in it gets one.
             if left_s < period_s - tolerance_s and not math.isnan(label):
                 state.label, label = label, math.nan
@@ -369,8 +462,8 @@ class Runtime:
                     break
                 means = tuple(integral / state.phase_s for integral in state.integrals)
                 state.integrals, state.phase_s = (0.0,) * len(SIGNALS), 0.0
-            sample = _sample(duration_s, means, math.nan if state.blind else state.label, state.blind)
-            state.blind, state.label = False, math.nan
+            sample = self._sample(duration_s, means, state.lost, math.nan if state.lost else state.label)
+            state.lost, state.label = 0, math.nan
             self._keep(*self._estimator.step(state.core, sample))
             if state.estimate.rejected:
                 flags |= _REJECTED

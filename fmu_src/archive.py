@@ -9,14 +9,15 @@ from ..core.compiler import this_platform
 from ..core.errors import InputError, unknown
 from ..core.output import StrPath, atomic_file, check_writable
 from ..core.progress import notices
+from ..estimators.c_source import generated_files, weights_header
 from ..estimators.interface import SIGNALS
 from ..estimators.model import Model, header_to_json, load_model
 from ..estimators.runs import cell_scales
+from ..estimators.variables.table import ports_of
 from . import native
 from .description import Interface, model_description
 from .identity import printable
 from .platforms import FMI3_ONLY, choose_platforms
-from .ports import ports_of
 from .provenance import PROVENANCE_FILE
 from .python_backend import contents as python
 from .rendering import render
@@ -112,11 +113,16 @@ def export(
     chosen = choose_platforms(platforms, fmi) if is_native else python.python_platforms(platforms)
     model, name = model_to_export(model, learning), name or path.stem
     check_fmu_path(path)
-    identity, files = (
-        native.contents(model, name, chosen, fmi) if is_native else python.contents(model, name, chosen)
-    )
+    ports = ports_of(model)
+    if is_native:
+        code = {"model.c": '#include "estimator_model.c"\n', **generated_files(model, ports)}
+        identity, files = native.contents(
+            code, {"weights.h": weights_header(model)}, ports, name, chosen, fmi
+        )
+    else:
+        identity, files = python.contents(model, name, chosen)
     summary = f"Battery state-of-charge estimator ({printable(model.estimator)})"
-    interface = Interface(identity, summary, ports_of(model), model.sample_time_s, is_native)
+    interface = Interface(identity, summary, ports, model.sample_time_s, is_native)
     write_archive(
         path,
         {

@@ -3,6 +3,7 @@
 import re
 import struct
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -20,13 +21,14 @@ from ..core.progress import task
 from ..estimators.c_source import fixed_source, joined_source, weights_header
 from ..estimators.interface import SIGNALS
 from ..estimators.model import Model
-from ..estimators.parameters import default_parameters
 from ..estimators.playback import host_inputs
 from ..estimators.runs import cell_scales
+from ..estimators.variables import c_text
+from ..estimators.variables.port import Port
+from ..estimators.variables.table import ports_of
 from ..logs import read_log
 from .archive import model_to_export
 from .identity import c_identifier
-from .ports import ports_of
 from .rendering import render
 
 _REAL = {"double": "double", "single": "float"}
@@ -51,13 +53,26 @@ class CExport:
     single_precision_max_error: float
 
 
+def _structs(model: Model) -> dict[str, list[Port]]:
+    """Return the variables of each struct of the header. One that was released keeps its size."""
+    later = {"input": "more_inputs", "parameter": "settings", "output": "more_outputs"}
+    structs = defaultdict(list)
+    for port in ports_of(model, also_released=True):
+        if port.causality != "constant":
+            structs[port.struct or ("more_capability" if port.on_demand else later[port.causality])].append(
+                port
+            )
+    return dict(structs)
+
+
 def controller_sources(model: Model, name: str, precision: str) -> dict[str, bytes]:
     """Return the header, the source and the weights of `model`, under the C name `name`."""
     ports = ports_of(model)
     weights = f"{name}_weights.h"
     runtime, constants = joined_source(model, "runtime.c"), weights_header(model)
     values = {
-        "defaults": default_parameters(model),
+        "structs": _structs(model),
+        "c": c_text,
         "state_hash": hex(zlib.crc32((precision + runtime).encode() + constants)),
         "name": name,
         "model": model,
@@ -97,7 +112,7 @@ def _made_up_discharge(model: Model) -> pd.DataFrame:
 def replay_in_c(model: Model, precision: str, logs: Iterable[pd.DataFrame]) -> Floats:
     """Return the SOC at each row of `logs`, from the controller's C code built for this machine."""
     real = np.float32 if precision == "single" else np.float64
-    tables = [np.ascontiguousarray(host_inputs(model, log), real) for log in logs]
+    tables = [np.ascontiguousarray(host_inputs(model, log)[:, : len(SIGNALS) + 3], real) for log in logs]
     sources = _probe_sources(model, precision)
     library = open_library(shared_library(sources, ["model.c", "probe.c"], this_platform(), "probe"))
     results = [np.empty(len(rows), real) for rows in tables]

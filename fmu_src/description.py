@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from ..estimators.parameters import RANGES
 from .identity import Identity
-from .ports import TIME_REFERENCE, UNITS, Port
+from .ports import TIME_REFERENCE, UNITS, Port, scalars
 
 _DEFAULT_STEPS = 1800
 _FMI3_TYPES = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean"}
@@ -26,11 +25,10 @@ class Interface:
 
 
 def _bounds(port: Port) -> dict[str, str]:
-    if port.name == "soc":
-        return {"min": "0", "max": "1"}
-    if port.name not in RANGES:
+    valid = port.valid
+    # An output is never unknown, so a range with such a value is not the output's own.
+    if not valid or (port.causality == "output" and valid.unknown):
         return {}
-    valid = RANGES[port.name]
     limits = {"min": min(valid.low, valid.unknown or valid.low), "max": valid.high}
     return {key: f"{value:.10g}" for key, value in limits.items() if abs(value) < 1e30}
 
@@ -57,12 +55,13 @@ def _attributes(port: Port) -> tuple[dict[str, str], dict[str, str]]:
 def _root(interface: Interface, fmi: int, token: str, capabilities: dict[str, bool]) -> Element:
     """Return the description up to its variables. `token` is the name of the GUID's attribute."""
     identity = interface.identity
+    is_structured = any(port.size or "." in port.name for port in interface.ports)
     root = Element(
         "fmiModelDescription",
         {"fmiVersion": f"{fmi}.0", "modelName": identity.name, token: identity.guid},
         description=interface.summary,
         generationTool=f"socfmu {version('socfmu')}",
-        variableNamingConvention="flat",
+        variableNamingConvention="structured" if is_structured else "flat",
     )
     flags = {"needsExecutionTool": not interface.is_native, "canHandleVariableCommunicationStepSize": True}
     texts = {key: str(value).lower() for key, value in (flags | capabilities).items()}
@@ -89,7 +88,7 @@ def _fmi2(interface: Interface) -> Element:
         SubElement(SubElement(root[0], "SourceFiles"), "File", name="fmu.c")
     variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
     outputs, initial = SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns")
-    for index, port in enumerate(interface.ports, start=1):
+    for index, port in enumerate(scalars(interface.ports), start=1):
         general, typed = _attributes(port)
         SubElement(SubElement(variables, "ScalarVariable", general), port.type, typed)
         if port.causality == "output":
@@ -105,7 +104,11 @@ def _fmi3(interface: Interface) -> Element:
     variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
     for port in interface.ports:
         general, typed = _attributes(port)
-        SubElement(variables, _FMI3_TYPES[port.type], general | typed)
+        element = SubElement(variables, _FMI3_TYPES[port.type], general | typed)
+        if port.size:
+            SubElement(element, "Dimension", start=str(port.size))
+            if port.start_text:
+                element.set("start", " ".join([port.start_text] * port.size))
     time = {"name": "time", "valueReference": str(TIME_REFERENCE), "description": "The simulation's time"}
     SubElement(variables, "Float64", time, causality="independent", variability="continuous", unit="s")
     outputs = [str(port.reference) for port in interface.ports if port.causality == "output"]

@@ -1,28 +1,44 @@
-"""The native back end: C with the weights compiled in."""
+"""The native back end: a model's C behind the FMI layer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ..core.compiler import PLATFORMS, package_folder, shared_libraries, shared_library
 from ..core.progress import track
-from ..estimators.c_source import joined_source, weights_header
-from ..estimators.model import Model
+from ..estimators.c_source import joined
+from ..estimators.variables.port import Port
 from .description import build_description
 from .headers import identity_header, port_table
 from .identity import Identity, identify
 from .platforms import FMI3_FOLDERS
 
-_C_FILES = list((Path(__file__).parent / "c").rglob("*.[ch]"))
+_C = Path(__file__).parent / "c"
 
 
 def contents(
-    model: Model, name: str, platforms: Sequence[str], fmi: int
+    model: Mapping[str, str],
+    headers: Mapping[str, bytes],
+    ports: Sequence[Port],
+    name: str,
+    platforms: Sequence[str],
+    fmi: int,
 ) -> tuple[Identity, dict[str, bytes]]:
-    """Return the identity of a native FMU, and its sources and binaries by their paths in it."""
+    """Return the identity of a native FMU, and its sources and binaries by their paths in it.
+
+    Args:
+        model: The text of `model.c`, which has the hooks that `c/fmi/instance.c` lists, and of files that
+            it includes. They are joined into one. Those of `c/` and `estimators/c/` need not be given.
+        headers: Included files that stay apart, such as constants.
+        ports: The variables.
+        name: The model's name.
+        platforms: Those to build binaries for.
+        fmi: The major version of FMI.
+    """
+    layer = {path.name: path.read_text(encoding="utf-8") for path in _C.rglob("*.[ch]")}
     sources = {
-        "fmu.c": joined_source(model, f"fmi{fmi}.c", _C_FILES).encode(),
-        "weights.h": weights_header(model),
-        "ports.h": port_table(model),
+        "fmu.c": joined(f"fmi{fmi}.c", {**layer, **model}).encode(),
+        **headers,
+        "ports.h": port_table(ports),
     }
     identity = identify(name, sources, platforms)
     sources["identity.h"] = identity_header(identity, fmi)

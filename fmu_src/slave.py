@@ -1,4 +1,4 @@
-"""The slave inside a Python FMU: `Runtime` behind the ports. `c/fmi/instance.c` is its twin.
+"""The slave inside a Python FMU: `Runtime` behind the ports. `c/estimator_model.c` is its twin.
 
 FMUs that users have exported use `keep_alive`, `EstimatorSlave` and its class attributes, so those must last.
 """
@@ -9,21 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..estimators.interface import OUTPUT_PORTS, SIGNALS, Capability, Estimator
+from ..core.errors import InputError
+from ..estimators.interface import Estimator
 from ..estimators.model import Model, model_from_data
-from ..estimators.parameters import check_parameter
 from ..estimators.runtime import Runtime
-from .ports import PORTS, REFERENCES, Port, ports_of, with_starts
+from ..estimators.variables.table import ports_of
+from .ports import Port, scalars
 from .python_backend import snapshot
 from .python_backend.variables import PortSlave, keep_alive
 
 __all__ = ["EstimatorSlave", "keep_alive"]
-
-_SIGNALS = [port.reference for port in PORTS if port.signal in SIGNALS]
-_OUTPUTS = [REFERENCES[name] for name in OUTPUT_PORTS[: -len(Capability._fields)]]
-_CAPABILITY = [REFERENCES[name] for name in OUTPUT_PORTS[-len(Capability._fields) :]]
-_LABEL, _LABEL_VALID = REFERENCES["soc_reference"], REFERENCES["soc_reference_valid"]
-_ASLEEP = REFERENCES["asleep"]
 
 
 class EstimatorSlave(PortSlave):
@@ -40,79 +35,73 @@ class EstimatorSlave(PortSlave):
             kind._model = model_from_data(
                 json.loads(self._resource("model.json")), "model.json", self.own_class
             )
-        self._starts = [port.start for port in with_starts(self._model)]
-        self._declare(ports_of(self._model), self._starts)
-        self._voltage_is_set = self._power_is_set = False
+        ports = ports_of(self._model)
+        self._declare(ports, ())
+        self._references = {port: [one.reference for one in scalars([port])] for port in ports}
+        self._voltage_is_set = False
         self._runtime = Runtime(self._model)
 
+    def _given(self, causality: str) -> dict[str, Any]:
+        """Return the values of the inputs or of the parameters, by field."""
+        return {
+            port.field: [self._values[one] for one in references]
+            if port.size
+            else self._values[references[0]]
+            for port, references in self._references.items()
+            if port.causality == causality
+        }
+
     def _new_runtime(self, final: bool) -> Runtime:
-        value = {port.name: self._values[port.reference] for port in PORTS}
-        # While the host sets parameters one by one, they may contradict each other.
-        offset_fits = abs(value["initial_current_offset"]) <= value["capacity"] * value["cells_parallel"]
-        limits_fit = value["cell_voltage_min"] < value["cell_voltage_max"]
-        return Runtime(
-            self._model,
-            initial_soc=value["initial_soc"],
-            cells_series=int(value["cells_series"]),
-            cells_parallel=int(value["cells_parallel"]),
-            capacity_ah=value["capacity"],
-            discharge_positive=bool(value["discharge_positive"]),
-            power_horizon_s=value["power_horizon"],
-            cell_voltage_min_v=value["cell_voltage_min"] if final or limits_fit else None,
-            cell_voltage_max_v=value["cell_voltage_max"] if final or limits_fit else None,
-            initial_soh=value["initial_soh"],
-            initial_resistance_factor=value["initial_resistance_factor"],
-            initial_current_offset_a=value["initial_current_offset"] if final or offset_fits else None,
-        )
+        try:
+            return Runtime(self._model, **self._given("parameter"))
+        except InputError:
+            if final:
+                raise
+            return Runtime(self._model)  # While the host sets parameters one by one, they may contradict.
 
     def _initialise(self, final: bool) -> None:
         self._runtime = self._new_runtime(final)
         self._advance(0.0)
 
     def _advance(self, step_s: float) -> None:
-        values = self._values
-        current, voltage, temperature, power, load, speed = (values[signal] for signal in _SIGNALS)
-        output = self._runtime.step(
-            step_s,
-            current,
-            voltage if self._voltage_is_set else 0.0,
-            temperature,
-            power if self._power_is_set else None,
-            load,
-            speed,
-            values[_LABEL] if values[_LABEL_VALID] else None,
-            bool(values[_ASLEEP]),
-        )
-        for reference, value in zip(_OUTPUTS, (*output, *self._runtime.health), strict=True):
-            values[reference] = value
+        inputs = self._given("input")
+        if not self._voltage_is_set:
+            inputs["voltage_v"] = 0.0
+        if not inputs.pop("soc_reference_valid", False):
+            inputs["soc_reference"] = None
+        self._runtime.step(step_s, **inputs)
 
     def _accept(self, port: Port, value: float) -> None:
         if port.causality == "parameter":
-            check_parameter(port.name, value)
+            port.check(value)
         # A start value written back, also by way of single precision, is no measurement.
         elif port.name == "voltage" and not (self._voltage_is_set and self._stepping):
             self._voltage_is_set = value not in (port.start, float(np.float32(port.start)))
-        elif port.name == "power":
-            self._power_is_set = self._stepping or value != port.start
 
     def _read(self, references: Sequence[int]) -> list[float]:
-        lazy = {}
-        if not set(references).isdisjoint(_CAPABILITY):
-            lazy = dict(zip(_CAPABILITY, self._runtime.capability, strict=True))
-        return [lazy.get(reference, self._values[reference]) for reference in references]
+        wanted = set(references)
+        shown: dict[int, float] = {}
+        ports = [
+            port for port, its in self._references.items() if port.causality == "output" and wanted & {*its}
+        ]
+        for port, value in zip(ports, self._runtime.read(port.name for port in ports), strict=True):
+            shown |= dict(zip(self._references[port], np.ravel(value).tolist(), strict=True))
+        return [shown.get(reference, self._values[reference]) for reference in references]
 
     # A state is kept as its serialised bytes, which no later step can alter.
 
     def _get_fmu_state(self) -> Any:
-        flags = [self._stepping, self._voltage_is_set, self._power_is_set]
+        flags = [self._stepping, self._voltage_is_set]
         with self._failing_safely():
             return snapshot.dumps(self.model_guid, [self._values, flags, self._runtime.state])
 
     def _set_fmu_state(self, state: Any) -> None:
         with self._failing_safely():
             values, flags, running = snapshot.loads(self.model_guid, state)
-        self._values = [*values, *self._starts[len(values) :]]  # An older state has fewer variables.
-        self._stepping, self._voltage_is_set, self._power_is_set = flags
+        # An older state has a list of fewer variables, and one more flag.
+        starts = {reference: port.start for reference, port in self._ports.items()}
+        self._values = starts | (values if isinstance(values, dict) else dict(enumerate(values)))
+        self._stepping, self._voltage_is_set, *_ = flags
         self._runtime = self._new_runtime(final=False)
         self._runtime.state = running
         if isinstance(running.core, snapshot.Retired):

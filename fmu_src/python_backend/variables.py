@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from pythonfmu import Fmi2Slave
 
-from ..ports import Port
+from ..ports import Port, scalars
 
 
 def keep_alive(*objects: object) -> None:
@@ -23,9 +23,9 @@ class PortSlave(Fmi2Slave):
     """A slave over `Port`s. A subclass calls `_declare`, and defines `_initialise` and `_advance`."""
 
     def _declare(self, ports: Iterable[Port], starts: Iterable[float]) -> None:
-        """Take the ports that the FMU has, and the start value of every value reference."""
-        self._ports = {port.reference: port for port in ports}
-        self._values = list(starts)
+        """Take the ports that the FMU has, and the start value of every scalar's value reference."""
+        self._ports = {port.reference: port for port in scalars(ports)}
+        self._values: Any = dict(enumerate(starts)) | {key: port.start for key, port in self._ports.items()}
         self._stepping = False
 
     def _resource(self, name: str) -> str:

@@ -103,11 +103,11 @@ class InCar(Recorder):
 def test_the_start_gets_the_initial_soc_and_only_signals_that_have_a_port(given, passed):
     runtime = Runtime(Model(InCar(), 3.0, cells_series=2), initial_soc=given)
     runtime.step(1.0, 2.0, 7.0, speed_m_s=9.0)
-    assert samples(runtime)[0] == (0, 2, 3.5, 25, 7, 0, 0, passed, False)
+    assert samples(runtime)[0] == (0, 2, 3.5, 25, 7, 0, 0, passed, False, 0, None)
     runtime.step(1.0, 2.0, 7.0, power_w=12.0)
     assert samples(runtime)[-1].power_w == 6
     runtime.restart()
-    assert samples(runtime) == [(0, 2, 3.5, 25, 6, 0, 0, 0.25, False)]
+    assert samples(runtime) == [(0, 2, 3.5, 25, 6, 0, 0, 0.25, False, 0, None)]
 
 
 def test_a_rejected_sample_within_a_long_step_is_flagged():

@@ -19,7 +19,7 @@ def fusion(built, host, backend):
 
 
 def test_only_fusion_has_the_ports_from_20(built, fusion, backend):
-    newer = {port.name: port.reference for port in PORTS[20:]}
+    newer = {port.name: port.reference for port in PORTS[20:31]}
     assert {name: fusion().variables[name].valueReference for name in newer} == newer
     assert max(one.valueReference for one in built("ekf", backend).description.modelVariables) == 19
 

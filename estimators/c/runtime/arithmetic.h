@@ -4,6 +4,7 @@
 #define SOCFMU_ARITHMETIC_H
 
 #include <float.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -107,11 +108,17 @@ INLINE real clamp(real x, real low, real high) { return minimum(maximum(x, low),
 INLINE real absolute(real x) { return maximum(x, -x); }
 
 /* From the bits of the exponent, so that it raises no exception and holds under -ffinite-math-only. */
-INLINE int is_finite(real x)
+INLINE bool is_finite(real x)
 {
     const real_bits exponent = (real_bits)(2 * EXPONENT_BIAS + 1) << MANTISSA_BITS;
     const real_or_bits number = {x};
     return (number.bits & exponent) != exponent;
+}
+
+/* Whether x is from low to high, or is the value that means unknown. */
+INLINE bool in_range(real x, real low, real high, real unknown)
+{
+    return is_finite(x) && (((x >= low) && (x <= high)) || (x == unknown));
 }
 
 /* x as it is once stored. The compiler can neither keep more digits of it, nor regroup a sum across it. */

@@ -11,7 +11,7 @@ typedef void step_function(runtime *, const runtime_inputs *, real);
 
 static void portable_step(runtime *self, const runtime_inputs *in, real step_s)
 {
-    runtime_step(self, in, step_s, 0);
+    runtime_step(self, in, step_s, false);
 }
 
 /* Clang only: GCC would fuse multiplications with additions, and misaligns its stack on Windows. */
@@ -20,13 +20,13 @@ static void portable_step(runtime *self, const runtime_inputs *in, real step_s)
 
 __attribute__((target("avx2"))) static void avx2_step(runtime *self, const runtime_inputs *in, real step_s)
 {
-    runtime_step(self, in, step_s, 1);
+    runtime_step(self, in, step_s, true);
 }
 
 #if MAX_VECTOR_BITS >= 512
 __attribute__((target("avx512f"))) static void avx512_step(runtime *self, const runtime_inputs *in, real step_s)
 {
-    runtime_step(self, in, step_s, 1);
+    runtime_step(self, in, step_s, true);
 }
 #endif
 

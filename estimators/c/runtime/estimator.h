@@ -11,7 +11,7 @@
    unknown argument of estimator_resume is NaN: test it with is_finite.
 
        INLINE void estimator_sleep(estimator_state *, real duration_s);
-       INLINE void estimator_resume(estimator_state *, real soh, real resistance_factor, real current_offset_a);
+       INLINE void estimator_resume(estimator_state *, real soh, real resistance, real current_offset_a);
        INLINE void estimator_capability(const estimator_state *, real horizon_s, real voltage_min_v,
                                         real voltage_max_v, capability *); */
 #ifndef SOCFMU_ESTIMATOR_H
@@ -20,25 +20,23 @@
 #include "arithmetic.h"
 #include "weights.h"
 
-enum { CURRENT, VOLTAGE, TEMPERATURE, POWER, MOTOR_LOAD, SPEED, SIGNAL_COUNT };
+/* An amount such as an energy, or 0 if it is negative or broken. */
+INLINE real usable(real amount)
+{
+    return (is_finite(amount) && (amount > 0) && (amount <= RUNTIME_MAX_MAGNITUDE)) ? amount : 0;
+}
+
+#include "structs.h" /* runtime_parameters, runtime_inputs, estimate and capability: a field for each variable */
 
 /* One cell's signals in SI units and degC, discharge positive, averaged over duration_s. */
 typedef struct {
     real duration_s; /* SAMPLE_TIME_S, but 0 at the start and longer across a gap */
     real signal[SIGNAL_COUNT];
     real soc_reference; /* a label for the sample's end; negative if there is none */
-    int blind;          /* only the current is usable; the others repeat their last good values */
+    bool blind;         /* the voltage or the current is unusable; see Sample in runs.py */
+    int lost;           /* with ESTIMATOR_DIAGNOSES, the FAULT_ bits of the signals that were unusable */
+    const runtime_inputs *inputs; /* as the host last set them, unchecked; for the further ones */
+    const runtime_parameters *parameters;
 } sample;
-
-typedef struct {
-    real soc, soc_std, current_offset_a, capacity_ah;
-    real soh, resistance_factor;
-    int rejected;
-} estimate;
-#define EMPTY_ESTIMATE {0, 0, 0, 0, 1, 1, 0}
-
-typedef struct {
-    real energy_wh, discharge_power_w, charge_power_w;
-} capability;
 
 #endif

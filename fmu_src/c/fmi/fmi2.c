@@ -8,6 +8,7 @@
 #define FMI_OK fmi2OK
 #define FMI_ERROR fmi2Error
 #define HAS_TIME_VARIABLE 0
+#define WHOLE_ARRAYS 0
 typedef fmi2Status fmi_status;
 typedef fmi2ValueReference fmi_reference;
 typedef fmi2Integer fmi_integer;
@@ -91,42 +92,42 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time_s, fmi2Real step_s, fmi2Boo
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Real value[])
 {
-    return get_values(c, "fmi2GetReal", TYPE_REAL, vr, count, value);
+    return get_values(c, "fmi2GetReal", TYPE_REAL, vr, count, value, count);
 }
 
 fmi2Status fmi2GetInteger(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Integer value[])
 {
-    return get_values(c, "fmi2GetInteger", TYPE_INTEGER, vr, count, value);
+    return get_values(c, "fmi2GetInteger", TYPE_INTEGER, vr, count, value, count);
 }
 
 fmi2Status fmi2GetBoolean(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Boolean value[])
 {
-    return get_values(c, "fmi2GetBoolean", TYPE_BOOLEAN, vr, count, value);
+    return get_values(c, "fmi2GetBoolean", TYPE_BOOLEAN, vr, count, value, count);
 }
 
 fmi2Status fmi2GetString(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2String value[])
 {
-    return get_values(c, "fmi2GetString", TYPE_OTHER, vr, count, (void *)value);
+    return get_values(c, "fmi2GetString", TYPE_OTHER, vr, count, (void *)value, count);
 }
 
 fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count, const fmi2Real value[])
 {
-    return set_values(c, "fmi2SetReal", TYPE_REAL, vr, count, value);
+    return set_values(c, "fmi2SetReal", TYPE_REAL, vr, count, value, count);
 }
 
 fmi2Status fmi2SetInteger(fmi2Component c, const fmi2ValueReference vr[], size_t count, const fmi2Integer value[])
 {
-    return set_values(c, "fmi2SetInteger", TYPE_INTEGER, vr, count, value);
+    return set_values(c, "fmi2SetInteger", TYPE_INTEGER, vr, count, value, count);
 }
 
 fmi2Status fmi2SetBoolean(fmi2Component c, const fmi2ValueReference vr[], size_t count, const fmi2Boolean value[])
 {
-    return set_values(c, "fmi2SetBoolean", TYPE_BOOLEAN, vr, count, value);
+    return set_values(c, "fmi2SetBoolean", TYPE_BOOLEAN, vr, count, value, count);
 }
 
 fmi2Status fmi2SetString(fmi2Component c, const fmi2ValueReference vr[], size_t count, const fmi2String value[])
 {
-    return set_values(c, "fmi2SetString", TYPE_OTHER, vr, count, value);
+    return set_values(c, "fmi2SetString", TYPE_OTHER, vr, count, value, count);
 }
 
 /* Rollback */

@@ -10,6 +10,7 @@
 #define FMI_OK fmi3OK
 #define FMI_ERROR fmi3Error
 #define HAS_TIME_VARIABLE 1
+#define WHOLE_ARRAYS 1
 typedef fmi3Status fmi_status;
 typedef fmi3ValueReference fmi_reference;
 typedef fmi3Int32 fmi_integer;
@@ -79,6 +80,10 @@ fmi3Instance fmi3InstantiateScheduledExecution(fmi3String name, fmi3String token
 
 void fmi3FreeInstance(fmi3Instance c) { free_instance(c); }
 
+/* There is no structural parameter to set, but FMI Kit for Simulink passes through this mode all the same. */
+fmi3Status fmi3EnterConfigurationMode(fmi3Instance c) { return change_mode(c, INSTANTIATED, CONFIGURING, __func__); }
+fmi3Status fmi3ExitConfigurationMode(fmi3Instance c) { return change_mode(c, CONFIGURING, INSTANTIATED, __func__); }
+
 fmi3Status fmi3EnterInitializationMode(fmi3Instance c, fmi3Boolean has_tolerance, fmi3Float64 tolerance,
                                        fmi3Float64 start_time, fmi3Boolean has_stop_time, fmi3Float64 stop_time)
 {
@@ -107,23 +112,18 @@ fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 time_s, fmi3Float64 step_s, fm
     return fmi3OK;
 }
 
-/* Variables. Each is a scalar, so there are as many values as references. */
+/* Variables */
 
 #define VALUES(Type, type)                                                                                           \
     fmi3Status fmi3Get##Type(fmi3Instance c, const fmi3ValueReference vr[], size_t count, fmi3##Type value[], size_t n) \
     {                                                                                                                \
-        return n == count ? get_values(c, __func__, type, vr, count, (void *)value) : refuse_count(c, __func__);     \
+        return get_values(c, __func__, type, vr, count, (void *)value, n);                                           \
     }                                                                                                                \
     fmi3Status fmi3Set##Type(fmi3Instance c, const fmi3ValueReference vr[], size_t count, const fmi3##Type value[],  \
                              size_t n)                                                                               \
     {                                                                                                                \
-        return n == count ? set_values(c, __func__, type, vr, count, value) : refuse_count(c, __func__);             \
+        return set_values(c, __func__, type, vr, count, value, n);                                                   \
     }
-
-static fmi3Status refuse_count(const instance *self, const char *function)
-{
-    return refuse(self, function, "nValues", "must equal nValueReferences");
-}
 
 VALUES(Float64, TYPE_REAL)
 VALUES(Int32, TYPE_INTEGER)
@@ -189,8 +189,6 @@ fmi3Status fmi3GetNumberOfVariableDependencies(fmi3Instance c, fmi3ValueReferenc
 fmi3Status fmi3GetVariableDependencies(fmi3Instance c, fmi3ValueReference dependent, size_t indices[],
                                        fmi3ValueReference independents[], size_t independent_indices[],
                                        fmi3DependencyKind kinds[], size_t count) NOT_OFFERED
-fmi3Status fmi3EnterConfigurationMode(fmi3Instance c) NOT_OFFERED
-fmi3Status fmi3ExitConfigurationMode(fmi3Instance c) NOT_OFFERED
 fmi3Status fmi3EnterEventMode(fmi3Instance c) NOT_OFFERED
 fmi3Status fmi3EnterStepMode(fmi3Instance c) NOT_OFFERED
 fmi3Status fmi3EvaluateDiscreteStates(fmi3Instance c) NOT_OFFERED

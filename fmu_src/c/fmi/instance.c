@@ -1,8 +1,22 @@
 /* One FMU instance, in FMI 2 and FMI 3 alike: its place in the state machine, its steps and its messages.
 
    The file of each version first defines FMI (the prefix of its function names), the types fmi_* and
-   host_link, FMI_OK, FMI_ERROR, HAS_TIME_VARIABLE, and host_log, host_allocate and host_free. */
-#include "dispatch.c"
+   host_link, FMI_OK, FMI_ERROR, HAS_TIME_VARIABLE, WHOLE_ARRAYS, host_log, host_allocate and host_free.
+
+   The model is in model.c. value is the flat list of all variables, and PORT_* are places in it. The hooks
+   that compute run in the FMU's own floating-point environment.
+
+       typedef ... model_state;  plain data with no pointer; zeroed at a reset, and restored by a rollback
+       typedef ... model_link;   what an instance keeps outside its state
+       model_link model_open(void);
+       const char *model_initialise(model_state *, model_link, double *value);
+           Starts from the parameters and inputs, and writes the outputs. Returns NULL, or what is wrong with
+           the parameters. It may be called again, and then leaves no trace of the call before.
+       void model_step(model_state *, model_link, double *value, double step_s);
+       void model_read(const model_state *, double *value);  writes the outputs that are computed on demand
+       bool model_watches(const model_state *, uint32_t port, bool is_stepping);
+       void model_note_input(model_state *, uint32_t port, double value);  the host has set a watched variable */
+#include "bytes.h"
 #include "floating_point.h"
 
 typedef enum { ABSENT, INPUT, OUTPUT, PARAMETER, CONSTANT } causality;
@@ -11,30 +25,34 @@ typedef struct {
     const char *name;
     variable_type type;
     causality causality;
+    uint32_t first; /* its place in the flat list */
+    uint32_t size;  /* of an array; 0 for a scalar */
+    bool on_demand;
     double start;
-    const real *range; /* of a parameter, with the rule that puts it in words */
-    const char *rule;
+    double range[3];  /* the lowest value, the highest, and one that means unknown */
+    const char *rule; /* the range in words; NULL if there is none */
 } variable;
 
-#include "ports.h" /* variables[], indexed by the value references PORT_* */
+#include "ports.h" /* variables[], indexed by value reference */
+#include "model.c"
 
-enum { INSTANTIATED = 1, INITIALISING = 2, STEPPING = 4, TERMINATED = 8, ANY_MODE = 15 };
+enum { INSTANTIATED = 1, INITIALISING = 2, STEPPING = 4, TERMINATED = 8, CONFIGURING = 16 };
 
 /* All that a rollback restores. It holds no pointer, so its bytes are its serialised form. */
 typedef struct {
     char guid[40];
-    int mode, voltage_is_set, power_is_set;
+    int mode;
     double time_s;
-    double value[PORT_COUNT];
-    runtime runtime;
+    double value[VALUE_COUNT];
+    model_state model;
 } fmu_state;
 
 typedef struct {
     fmu_state state;
     host_link host; /* a copy: some hosts pass their callbacks on the stack */
-    step_function *step;
-    capability capability;
-    int capability_is_current;
+    model_link link;
+    bool on_demand_is_current;
+    double on_demand[VALUE_COUNT]; /* apart from the state, which a read must not change */
     char name[];
 } instance;
 
@@ -79,6 +97,7 @@ INLINE int in_mode(const instance *self, int modes, const char *function)
     refuse(self, function, "is not allowed",
            self->state.mode == INSTANTIATED   ? "before " FMI "EnterInitializationMode"
            : self->state.mode == INITIALISING ? "in initialization mode"
+           : self->state.mode == CONFIGURING  ? "in configuration mode"
            : self->state.mode == STEPPING     ? "after " FMI "ExitInitializationMode"
                                               : "after " FMI "Terminate");
     return 0;
@@ -91,8 +110,9 @@ RARE fmi_status reset_instance(instance *self)
     clear_bytes(&self->state, sizeof self->state);
     copy_bytes(self->state.guid, MODEL_GUID, sizeof MODEL_GUID);
     self->state.mode = INSTANTIATED;
-    for (int port = 0; port < PORT_COUNT; port++)
-        self->state.value[port] = variables[port].start;
+    for (const variable *one = variables; one < variables + REFERENCE_COUNT; one++)
+        for (uint32_t k = 0; one->causality != ABSENT && (k == 0 || k < one->size); k++)
+            self->state.value[one->first + k] = one->start;
     return FMI_OK;
 }
 
@@ -114,7 +134,7 @@ RARE instance *new_instance(const host_link *host, const char *function, const c
     }
     copy_bytes(&self->host, host, sizeof *host);
     copy_bytes(self->name, name, text_length(name) + 1);
-    self->step = fastest_step();
+    self->link = model_open();
     reset_instance(self);
     return self;
 }
@@ -125,56 +145,10 @@ static void free_instance(instance *self)
         host_free(&self->host, self);
 }
 
-INLINE void advance(instance *self, double step_s)
-{
-    fmu_state *state = &self->state;
-    double *value = state->value;
-    runtime_inputs in;
-    runtime_outputs out;
-
-    in.signal[CURRENT] = value[PORT_CURRENT];
-    in.signal[VOLTAGE] = state->voltage_is_set ? value[PORT_VOLTAGE] : 0;
-    in.signal[TEMPERATURE] = value[PORT_TEMPERATURE];
-    in.signal[POWER] = state->power_is_set ? value[PORT_POWER] : in.signal[CURRENT] * in.signal[VOLTAGE];
-    in.signal[MOTOR_LOAD] = value[PORT_MOTOR_LOAD];
-    in.signal[SPEED] = value[PORT_SPEED];
-    in.soc_reference = value[PORT_SOC_REFERENCE];
-    in.soc_reference_valid = value[PORT_SOC_REFERENCE_VALID] != 0;
-    in.asleep = value[PORT_ASLEEP] != 0;
-    self->capability_is_current = 0;
-    self->step(&state->runtime, &in, step_s);
-    out = runtime_output(&state->runtime);
-    value[PORT_SOC] = out.soc;
-    value[PORT_STATUS] = out.status;
-    value[PORT_SOC_STD] = out.soc_std;
-    value[PORT_CURRENT_OFFSET] = out.current_offset_a;
-    value[PORT_CAPACITY_ESTIMATE] = out.capacity_ah;
-    value[PORT_SOH] = out.soh;
-    value[PORT_RESISTANCE_FACTOR] = out.resistance_factor;
-}
-
-/* Starts from the parameters and inputs as they stand, and says which parameters contradict each
-   other, if any. Doing so again leaves no trace. */
 RARE const char *initialise(instance *self)
 {
-    const double *value = self->state.value;
-    const runtime_parameters parameters = {
-        .initial_soc = value[PORT_INITIAL_SOC],
-        .capacity_ah = value[PORT_CAPACITY],
-        .power_horizon_s = value[PORT_POWER_HORIZON],
-        .cell_voltage_min_v = value[PORT_CELL_VOLTAGE_MIN],
-        .cell_voltage_max_v = value[PORT_CELL_VOLTAGE_MAX],
-        .initial_soh = value[PORT_INITIAL_SOH],
-        .initial_resistance_factor = value[PORT_INITIAL_RESISTANCE_FACTOR],
-        .initial_current_offset_a = value[PORT_INITIAL_CURRENT_OFFSET],
-        .cells_series = (int)value[PORT_CELLS_SERIES],
-        .cells_parallel = (int)value[PORT_CELLS_PARALLEL],
-        .discharge_positive = value[PORT_DISCHARGE_POSITIVE] != 0,
-    };
-
-    runtime_init(&self->state.runtime, &parameters);
-    advance(self, 0);
-    return contradiction(&parameters);
+    self->on_demand_is_current = false;
+    return model_initialise(&self->state.model, self->link, self->state.value);
 }
 
 RARE fmi_status change_mode(instance *self, int from, int to, const char *function)
@@ -193,10 +167,11 @@ RARE fmi_status change_mode(instance *self, int from, int to, const char *functi
 
 NOT_INLINED int take_step(instance *self, double time_s, double step_s)
 {
-    if (!valid_step(step_s))
+    if (!is_finite(step_s) || step_s < 0)
         return 0;
     if (step_s > 0) {
-        advance(self, step_s);
+        self->on_demand_is_current = false;
+        model_step(&self->state.model, self->link, self->state.value, step_s);
         self->state.time_s = time_s + step_s;
     }
     return 1;

@@ -34,7 +34,7 @@ RARE fmi_status set_state(instance *self, const char *function, const void *save
     if (!is_our_state(self, function, saved))
         return FMI_ERROR;
     copy_bytes(&self->state, saved, sizeof(fmu_state));
-    self->capability_is_current = 0;
+    self->on_demand_is_current = false;
     return FMI_OK;
 }
 
