@@ -112,6 +112,51 @@ PORTS = numbered([
     Port("fault", "output", "Integer", None,
          "Flags that last as long as the fault: 1 current, 2 voltage, 4 temperature, "
          "8 the signals do not fit the model, 16 one cell's voltage", needs=("fault",)),
+    Port("lowest_cell_voltage", "input", "Real", "V",
+         "The lowest of the cells' voltages; 0 if unwired", signal="cell_voltage_min_v", needs=("soc_min",)),
+    Port("highest_cell_voltage", "input", "Real", "V",
+         "The highest of the cells' voltages; 0 if unwired", signal="cell_voltage_max_v", needs=("soc_max",)),
+    Port("lowest_temperature", "input", "Real", "degC",
+         "Of the coldest cell; if this and the highest are 0, temperature stands for both",
+         signal="temperature_min_c", needs=("soc_min",)),
+    Port("highest_temperature", "input", "Real", "degC",
+         "Of the warmest cell", signal="temperature_max_c", needs=("soc_max",)),
+    Port("soc_min", "output", "Real", "1",
+         "The lowest of the cells' states of charge", valid=FRACTION, needs=("soc_min",)),
+    Port("soc_max", "output", "Real", "1",
+         "The highest of the cells' states of charge", valid=FRACTION, needs=("soc_max",)),
+    Port("usable_soc", "output", "Real", "1",
+         "0 when the first cell is empty, 1 when the first is full", valid=FRACTION, needs=("usable_soc",)),
+    Port("discharge_current_limit", "output", "Real", "A",
+         "The current of discharge_power_limit",
+         on_demand=True, scale="group", needs=("discharge_current_limit_a",)),
+    Port("charge_current_limit", "output", "Real", "A",
+         "The current of charge_power_limit",
+         on_demand=True, scale="group", needs=("charge_current_limit_a",)),
+    Port("display_soc", "output", "Real", "1",
+         "For a dashboard: usable_soc within the window, with no jump",
+         valid=FRACTION, needs=("display_soc",)),
+    Port("soc_window_min", "parameter", "Real", "1",
+         "The usable_soc that display_soc shows as 0", valid=FRACTION, needs=("display_soc",)),
+    Port("soc_window_max", "parameter", "Real", "1",
+         "The usable_soc that display_soc shows as 1", 1.0, valid=FRACTION, needs=("display_soc",)),
+    Port("soce", "output", "Real", "1",
+         "State of certified energy: what a full pack can deliver, over what a new one can", 1.0,
+         valid=FRACTION, needs=("soce",)),
+    Port("cell_voltage", "input", "Real", "V",
+         "The voltage of each cell in series; all 0 if unwired",
+         signal="cell_{}_v", size=0, needs=("cell_soc",)),
+    Port("cell_soc", "output", "Real", "1",
+         "The state of charge of each cell", valid=FRACTION, size=0, on_demand=True, needs=("cell_soc",)),
+    Port("cell_soh", "output", "Real", "1",
+         "The state of health of each cell", size=0, on_demand=True, needs=("cell_soh",)),
+    Port("cell_balance", "output", "Real", "A.h",
+         "The charge to bleed from each group of parallel cells, so that the pack delivers most",
+         size=0, on_demand=True, scale="group", needs=("cell_balance_ah",)),
+    Port("weakest_cell", "output", "Integer", None,
+         "The cell that would be empty first, counted from 1; 0 if unknown", needs=("cells", "weakest_cell")),
+    Port("leaking_cell", "output", "Integer", None,
+         "A cell that keeps losing charge against the others, or 0", needs=("cells", "leaking_cell")),
 ])
 # fmt: on
 
@@ -139,13 +184,15 @@ def ports_of(model: Model, also_released: bool = False) -> tuple[Port, ...]:
     """Return the variables of the FMU of `model`, with its start values and sizes.
 
     A row's `needs` are among the estimator's `outputs`, the signals that it `reads`, the hooks that it
-    `defines`, and "learns". `also_released` adds the rows that every runtime and C header holds.
+    `defines`, "learns" and "cells". `also_released` adds the rows that every runtime and C header holds.
     """
     estimator = model.parameters
     has = {*estimator.outputs, *CELL_SIGNALS, *estimator.reads()}
     has |= {hook for hook in ("resume", "capability") if estimator.defines(hook)}
     if estimator.learns():
         has.add("learns")
+    if estimator.cell_count():
+        has.add("cells")
     return tuple(
         port
         for port in _with_starts(model)
@@ -174,6 +221,9 @@ def checked_parameters(model: Model, given: Mapping[str, float | None]) -> dict[
     low_v, high_v = values["cell_voltage_min_v"], values["cell_voltage_max_v"]
     if low_v >= high_v:
         raise InputError(f"cell_voltage_min must be below cell_voltage_max, not {low_v} and {high_v} V.")
+    low, high = values.get("soc_window_min", 0.0), values.get("soc_window_max", 1.0)
+    if low >= high:
+        raise InputError(f"soc_window_min must be below soc_window_max, not {low} and {high}.")
     one_c_a = values["capacity_ah"] * values["cells_parallel"]
     if abs(values["initial_current_offset_a"]) > one_c_a:
         raise InputError(

@@ -13,6 +13,11 @@ INLINE const char *contradiction(const runtime_parameters *given)
     if (absolute(given->initial_current_offset_a) > (given->capacity_ah * (real)given->cells_parallel)) {
         return "initial_current_offset must be within 1 C of the pack";
     }
+#ifdef HAS_SOC_WINDOW_MIN
+    if (given->soc_window_min >= given->soc_window_max) {
+        return "soc_window_min must be below soc_window_max";
+    }
+#endif
     if ((CELL_COUNT != 0) && (given->cells_series != CELL_COUNT)) {
         return "cells_series must be the size of the arrays";
     }
