@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -51,6 +52,7 @@ _FLAGS = (
     _flag("day_first", bool, "--day-first/--month-first", None, "How to read a date such as 01/02/2024."),
     _flag("header_row", int, "--header-row", "N", "The line that names the columns, counted from 1."),
     _flag("sheet", str, "--sheet", "NAME", "The sheet of a workbook, or the variable of a .mat file."),
+    _flag("dbc", Path, "--dbc", "FILE", "Decode raw CAN frames with this DBC file."),
     _flag("separator", str, "--separator", "CHAR", "The column separator: a character, tab or space."),
     _flag("decimal", str, "--decimal", ".|,", "The decimal mark."),
     _flag("encoding", str, "--encoding", "NAME", "The text's encoding, such as cp1252 or gbk."),

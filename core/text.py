@@ -37,7 +37,8 @@ def opening(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"Cannot read the {kind} {path}: {error.strerror or error}.") from None
 
 
-def _unicode_form(sample: bytes) -> str | None:
+def unicode_form(sample: bytes) -> str | None:
+    """Return the encoding that the first bytes of a file show, if they are marked or are UTF-16."""
     for mark, encoding in _MARKS:
         if sample.startswith(mark):
             return encoding
@@ -64,7 +65,7 @@ def as_utf8(
     With `may_keep_crlf`, Windows line ends stay, which saves two copies of a long file.
     Refuses binary data, and data that is not in the `encoding` given or marked.
     """
-    encoding = encoding or _unicode_form(data[:_SAMPLE_BYTES])
+    encoding = encoding or unicode_form(data[:_SAMPLE_BYTES])
     if encoding == "utf-8-sig":
         data, encoding = data.removeprefix(codecs.BOM_UTF8), None
     if encoding:

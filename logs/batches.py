@@ -17,7 +17,17 @@ from ..core.output import StrPath, check_writable
 from ..core.progress import notices, task, track
 from .anchors import Anchor, Trace, chemistry_of
 from .folders import find_logs
-from .labels import CapacityError, Start, check_settings, check_swing, has_labels, is_idle, label, trace_of
+from .labels import (
+    CapacityError,
+    NoLabelsError,
+    Start,
+    check_settings,
+    check_swing,
+    has_labels,
+    is_idle,
+    label,
+    trace_of,
+)
 from .options import ReadOptions
 from .reader import Reading, read_described, read_log
 from .repeats import recorded, without_repeats
@@ -217,13 +227,14 @@ def usable_logs(entries: Sequence[Entry]) -> list[pd.DataFrame]:
     is_wrong_capacity = len(misfits) > sum(map(_confirms_capacity, entries))
     if is_wrong_capacity or len(unusable) == len(entries):
         faults = misfits if is_wrong_capacity else unusable
+        kind = NoLabelsError if any(isinstance(e.problem, NoLabelsError) for e in faults) else InputError
         if len({str(entry.problem) for entry in faults}) == 1:
-            raise InputError(str(faults[0].problem))
+            raise kind(str(faults[0].problem))
         if is_wrong_capacity:
             raise InputError(
                 f"The capacity does not fit {len(faults)} of {len(entries)} logs:{_reasons(faults)}"
             )
-        raise InputError(f"None of the {len(entries)} logs can be used:{_reasons(faults)}")
+        raise kind(f"None of the {len(entries)} logs can be used:{_reasons(faults)}")
     if unusable:
         notices.warning(f"Left out {len(unusable)} of {len(entries)} logs:{_reasons(unusable)}")
     return [entry.log for entry in entries if entry.log is not None and not entry.problem]

@@ -13,8 +13,8 @@ from .detect.columns import listing
 # Cyclers use all kinds of endings, numbers among them, so it is the other files that are listed.
 _NOT_A_LOG = re.compile(
     r"(?:\.|~\$|readme|licen[cs]e|notes?\.|changelog|thumbs\.db).*|.*_metadata\.csv|"
-    r".*\.(?:md|rst|pdf|docx?|pptx?|html?|xml|json|jsonl|jsonld|ya?ml|toml|ini|png|jpe?g|svg|fig|py|m|ipynb|"
-    r"fmu|zip|bak|lnk|dbc|mps|mpl|mpr|sdu|sdx)",
+    r".*\.(?:md|rst|pdf|docx?|pptx?|html?|xml|json|jsonld|ya?ml|toml|ini|png|jpe?g|svg|fig|py|m|ipynb|"
+    r"fmu|zip|bak|lnk|dbc|arxml|kcd|sym|mps|mpl|mpr|sdu|sdx)",
     re.IGNORECASE,
 )
 

@@ -40,6 +40,10 @@ class CapacityError(InputError):
     """The capacity that was given does not fit the charge that flows in a log."""
 
 
+class NoLabelsError(InputError):
+    """A log has no SOC labels, and no anchor to count them from."""
+
+
 @dataclass(frozen=True)
 class Start:
     """The SOC that the user gave for a log's first row."""
@@ -188,7 +192,7 @@ def _no_anchor(name: str, trace: Trace) -> InputError:
     fits = f" Its charge allows a start from {low:.2f} to {high:.2f}." if 0 < high - low < 0.5 else ""
     if (swing := np.ptp(trace.depth)) < _SHORT_SHARE:
         fits = f" Only {swing:.1%} of the capacity flows in it: to train, also log a whole discharge."
-    return InputError(
+    return NoLabelsError(
         f"{name} has no SOC labels, and no full charge or rest at full or empty to count them from. "
         f"Give its first row's SOC, from 0 to 1, with {_start_flag(name)}.{fits}"
     )

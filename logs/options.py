@@ -1,6 +1,7 @@
 """What a user can tell the reader, in place of each of its guesses."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
@@ -26,6 +27,8 @@ class ReadOptions(Document):
     discharge: Literal["positive", "negative"] | None = None
     #: Whether 01/02/2024 is the first of February.
     day_first: bool | None = None
+    #: The file that describes the signals in raw CAN frames.
+    dbc: Path | None = None
 
 
 def parse_pairs(flag: str, example: str, words: Iterable[str] | None) -> dict[str, str]:

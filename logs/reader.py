@@ -62,13 +62,13 @@ class _Reader:
     """One reading of one table: the signals found so far, and the words that say how."""
 
     def __init__(self, table: Table, search: Search, wanted: Sequence[str]) -> None:
-        self.has_cells = tuple(wanted) == (*REQUIRED, *OPTIONAL)
-        self.table = Candidates(table, search, cell_columns(table, search) if self.has_cells else ())
+        self.table = Candidates(table, search, cell_columns(table, search))
         self.search, self.source = search, table.source
         self.vendor = table.vendor or vendor_of(table.names)
         self.wanted, self.is_log = wanted, {"current_a", "voltage_v"} <= set(search.required)
         self.columns: dict[str, Column] = {}
         self.sign = ""
+        self.start_s: float | None = None
         self.cell_words: dict[str, tuple[str, str]] = {}
 
     def _read_required(self) -> tuple[Clocks, Clock] | None:
@@ -244,6 +244,7 @@ class _Reader:
         for name in optional:
             self._read_optional(signal_named(name))
         rows = self._usable_rows(timing)
+        self.start_s = timing and timing[0].start_s(timing[1], rows.kept[0])
         for name in filter(self.columns.__contains__, optional):
             missing = np.isnan(rows.signals[name])
             if missing.all():
@@ -261,8 +262,7 @@ class _Reader:
                 self._check_by_soc(rows.signals)
         self._check_extremes(rows)
         rows.signals = {name: rows.signals[name] for name in self.wanted if name in self.columns}
-        if self.has_cells:
-            self.cell_words = read_cells(self.table, rows)
+        self.cell_words = read_cells(self.table, rows)
         return rows
 
     def report(self, rows: Rows, says_how: bool) -> Reading:
@@ -326,6 +326,8 @@ def _signals(
     if "asleep" in frame:
         frame["asleep"] = frame["asleep"].astype(bool)
     frame.attrs["name"] = name
+    if start_s := reader.start_s or (isinstance(source, pd.DataFrame) and source.attrs.get("start_s")):
+        frame.attrs["start_s"] = start_s
     return frame, reading
 
 
@@ -373,7 +375,7 @@ def read_log(path: StrPath | pd.DataFrame, options: ReadOptions | None = None) -
     Returns:
         `time_s` in s, `current_a` in A and `voltage_v` in V, and such of `temperature_c`, `soc` and the
         other signals as it has, such as `cell_1_v`. Time rises strictly, and discharge is positive. Only a
-        SOC may hold NaN.
+        SOC may hold NaN. `attrs["start_s"]` is the first row's time in s since 1970, if the file tells it.
 
     Raises:
         InputError: The file is damaged, lacks a column, has text among numbers or more than 20 million

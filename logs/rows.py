@@ -8,11 +8,7 @@ from numpy.typing import NDArray
 from ..core.documents import Floats
 from ..core.errors import InputError
 from ..core.progress import notices
-from .timeline import put_in_order, rows_of
-
-#: A signal that takes turns with others is bridged over this many times its usual step, and no further.
-_MAX_BRIDGED_STEPS = 10
-_ALWAYS_BRIDGED_S = 30.0
+from .timeline import longest_bridged, put_in_order, rows_of
 
 
 def _in_long_holes(time: Floats, missing: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -21,7 +17,7 @@ def _in_long_holes(time: Floats, missing: NDArray[np.bool_]) -> NDArray[np.bool_
     if known.size < 3:
         return np.zeros(len(time), dtype=bool)
     spans = np.abs(np.diff(time[np.r_[0, known, len(time) - 1]]))
-    is_long = spans > max(_MAX_BRIDGED_STEPS * np.median(spans[1:-1]), _ALWAYS_BRIDGED_S)
+    is_long = spans > longest_bridged(np.median(spans[1:-1]))
     return missing & is_long[np.cumsum(~missing)]
 
 
@@ -62,20 +58,26 @@ class Rows:
             *(self.source, name, rows_of(int((~known).sum())), self.place(int(known.argmin()))),
         )
 
-    def hold(self, names: Sequence[str]) -> None:
-        """Fill the blanks of the cells' voltages with the last reading, or with 0 where a channel is lost."""
-        lacking = [name for name in names if np.isnan(self.signals[name]).any()]
-        for name in lacking:
+    def fill_cells(self, names: Sequence[str]) -> None:
+        """Fill the blanks of the cells' voltages with 0, as a channel reads that drops out.
+
+        If the cells take turns, as on a CAN bus, a reading holds until the next, but not over a long hole.
+        """
+        blanks = {name: np.isnan(self.signals[name]) for name in names}
+        take_turns = np.median([missing.mean() for missing in blanks.values()]) > 0.3
+        lost = []
+        for name, missing in blanks.items():
             values = self.signals[name]
-            missing = np.isnan(values)
-            last = np.maximum.accumulate(np.where(missing, missing.argmin(), np.arange(len(values))))
-            is_lost = _in_long_holes(self.signals["time_s"], missing)
-            self.signals[name] = np.where(is_lost, 0.0, np.nan_to_num(values[last]))
-        if lacking:
+            if take_turns:
+                last = np.maximum.accumulate(np.where(missing, missing.argmin(), np.arange(len(values))))
+                values = np.where(_in_long_holes(self.signals["time_s"], missing), np.nan, values[last])
+            if np.isnan(values).any():
+                lost.append(name)
+            self.signals[name] = np.nan_to_num(values)
+        if lost:
             notices.warning(
-                "%s: %d of the cells' voltages have blanks, first %s. A reading holds until the next; over a "
-                "long hole it is 0, as from a channel that dropped out.",
-                *(self.source, len(lacking), lacking[0]),
+                "%s: %d of the cells' voltages have blanks, first %s. Those count as a dropout to 0 V.",
+                *(self.source, len(lost), lost[0]),
             )
 
     def _drop_lacking(self, lacks: dict[str, NDArray[np.bool_]]) -> None:

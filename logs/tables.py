@@ -41,6 +41,8 @@ class Table:
     vendor: Vendor | None = None
     #: Returns the first rows of a column, if that costs far less than `load`.
     peek: Callable[[int], pd.Series] | None = None
+    #: When its clock reads 0, in s since 1970, if the format itself says so.
+    start_s: float | None = None
 
 
 def check_length(source: object, rows: int) -> None:

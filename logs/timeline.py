@@ -41,6 +41,11 @@ def find_gaps(time: Floats) -> Indices:
     return long[is_gap] + 1
 
 
+def longest_bridged(usual_step_s: float) -> float:
+    """Return the longest time, in s, over which a signal with this usual step may be interpolated."""
+    return max(10 * usual_step_s, 30.0)
+
+
 def tick_of(steps: Floats) -> float:
     """Return the resolution, in s, of a clock that takes these steps: a day, a minute, a second or less."""
     steps = steps[~np.isnan(steps)]

@@ -74,8 +74,6 @@ def _families(names: tuple[str, ...], units: tuple[str, ...]) -> list[Family]:
 
 def _sought(table: Table, search: Search) -> list[Family]:
     """Return the sets of columns that may be the cells' voltages, best first."""
-    if search.leaves_out("cells"):
-        return []
     families = _families(tuple(table.names), tuple(table.units))
     if (given := search.columns.get("cells")) is None:
         return families
@@ -91,8 +89,10 @@ def _sought(table: Table, search: Search) -> list[Family]:
 
 
 def cell_columns(table: Table, search: Search) -> list[int]:
-    """Return the columns that `read_cells` most likely needs."""
-    voltages = [column for family in _sought(table, search)[:1] for column in family.columns.values()]
+    """Return the columns that `read_cells` needs; none unless a whole log is sought."""
+    if "cell_voltage_min_v" not in (signal.name for signal in search.signals) or search.leaves_out("cells"):
+        return []
+    voltages = [column for family in _sought(table, search) for column in family.columns.values()]
     return [*voltages, *_ours(table.names, CELL_SOC).values()]
 
 
@@ -143,7 +143,7 @@ def _read_voltages(candidates: Candidates, rows: Rows) -> dict[str, tuple[str, s
             )
         signals = {f"cell_{number}_v": volts[at] for number, at in kept.items()}
         rows.signals |= signals
-        rows.hold(list(signals))
+        rows.fill_cells(list(signals))
         return {f"cell_{min(kept)}_v to cell_{max(kept)}_v": (f"{names[0]} to {names[-1]}", unit.symbol)}
     return {}
 
@@ -153,7 +153,7 @@ def read_cells(candidates: Candidates, rows: Rows) -> dict[str, tuple[str, str]]
 
     A reading is kept whatever it is, as a channel that fails is worth knowing of.
     """
-    if candidates.search.leaves_out("cells"):
+    if not cell_columns(candidates.table, candidates.search):
         return {}
     words = _read_voltages(candidates, rows)
     for (number,), column in sorted(_ours(candidates.table.names, CELL_SOC).items()):

@@ -21,8 +21,7 @@ _DAYS = re.compile(r"(\d+)\s*(?:d|days?|[.-])", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d\d|\d{4})")
 _LOOKS_LIKE_TIME = re.compile(r"\d:\d|\d[-/]\w+[-/]\d|\d\.\d\d?\.\d{4}")
 _DAY_0_OF_SPREADSHEETS, _DAY_0_OF_MATLAB = datetime.date(1899, 12, 30).toordinal(), -366
-# Counts since 1970 from 2001 to 2096, by their size.
-_EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}
+_DAY_OF_1970 = datetime.date(1970, 1, 1).toordinal()
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,18 @@ class Clock:
     wraps: bool = False
     #: Whether it is written as h:mm:ss with no date, so that it may be a time of day.
     is_undated: bool = False
+    #: For a count since 1970, its zero.
+    epoch_s: float | None = None
+
+    @property
+    def start_s(self) -> float | None:
+        """Its zero in s since 1970, if it tells the date. Local time counts as UTC."""
+        return self.epoch_s if self.origin_s is None else self.origin_s - _DAY_OF_1970 * DAY_S
+
+
+def epoch_unit(count: float) -> Unit | None:
+    """Return the unit in which a count since 1970 is a date from 2001 to 2096, if there is one."""
+    return next((unit for unit in UNITS["time"][:4] if 1e9 <= count * unit.size < 4e9), None)
 
 
 def _from_first(values: Floats) -> Floats:
@@ -213,9 +224,9 @@ def _counted(values: Floats, match: Match, unit: Unit | None) -> Clock:
     if not unit and (since := _packed(values)) is not None:
         what = "dates with no year" if first >= 1e6 else "times of day"
         return Clock(since, f"{what} as digits run together", is_wall=True)
-    for symbol, size in _EPOCHS.items():
-        if size <= first < 4 * size and unit in (None, _UNITS[symbol]):
-            return Clock(_UNITS[symbol].to_ours(_from_first(values)), f"{symbol} since 1970")
+    if (epoch := epoch_unit(first)) and unit in (None, epoch):
+        seconds = epoch.to_ours(_from_first(values))
+        return Clock(seconds, f"{epoch.symbol} since 1970", epoch_s=first * epoch.size)
     if unit:
         return Clock(unit.to_ours(values), unit.symbol, unit=unit)
     if first > 1e11 and (since := _run_together(values)) is not None:
@@ -240,7 +251,7 @@ def read_clock(
         first = cells.iloc[cells.notna().argmax()]
         seconds = (cells - first).dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
         if pd.isna(first) or first.tzinfo:
-            return Clock(seconds, "dates")
+            return Clock(seconds, "dates", epoch_s=None if pd.isna(first) else first.timestamp())
         origin_s = first.toordinal() * DAY_S + (first - first.normalize()).total_seconds()
         return Clock(seconds, "dates", is_wall=True, origin_s=origin_s)
     if cells.dtype.kind not in "fiu":

@@ -18,7 +18,7 @@ from ..tables import ColumnError, Table
 from ..timeline import tick_of
 from ..units import DAY_S, UNITS, Unit
 from .candidates import Candidates
-from .clocks import Clock, read_clock
+from .clocks import Clock, epoch_unit, read_clock
 from .columns import CHOSEN, Match, listing
 
 _HOUR_S = 3600.0
@@ -284,6 +284,19 @@ class Clocks:
     def _all_agree(self, clock: Clock) -> bool:
         rivals = [other for match, other in self._others(self.match) if match.rank == self.match.rank]
         return all(0.98 < (_pace(other.seconds, clock.seconds) or 0) < 1.02 for other in rivals)
+
+    def start_s(self, clock: Clock, row: int) -> float | None:
+        """Return the time of a row in s since 1970, if the chosen `clock` or another tells the date."""
+        if (start_s := self.table.table.start_s or clock.start_s) is not None:
+            return float(start_s + clock.seconds[row])
+        if epoch_unit(clock.seconds[row]) == UNITS["time"][0]:
+            return float(clock.seconds[row])
+        dates = self._calendar(self.match, only_start=True)
+        if dates and dates.start_s is not None:
+            first = int(np.isnan(dates.seconds).argmin())
+            found = dates.start_s + dates.seconds[first] + clock.seconds[row] - clock.seconds[first]
+            return None if np.isnan(found) else float(found)
+        return None
 
     def dates(self, clock: Clock) -> Floats | None:
         """Return the seconds of the calendar beside the chosen `clock`, if the table has one."""

@@ -3,17 +3,22 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from ...core.errors import InputError
+from ...core.file_kinds import refuse_own_file
 from ...core.text import opening
 from ..detect.columns import Search
 from ..tables import Table, check_length
+from .can_frames import frame_layout, frame_source
+from .can_signals import read_frames
 from .cyclers import is_ndax, read_arbin, read_neware
 from .delimited import read_delimited
 from .hdf5 import open_hdf5
+from .json_records import is_json, read_json
 from .matlab import read_matlab
 from .mdf import open_mdf
 from .stored import Stored, undamaged, unpacked
@@ -80,6 +85,18 @@ def _binary_format(file: Stored) -> tuple[str, Reader] | None:
     return next(((kind, read) for marks, kind, read in _FORMATS if start.startswith(marks)), None)
 
 
+def _special_text(file: Stored, search: Search) -> tuple[str, Reader] | None:
+    if frames := frame_source(file, search):
+        return f"a CAN log in {frames[0]}", partial(read_frames, kind=frames[0], source=frames[1])
+    return ("JSON", read_json) if is_json(file) else None
+
+
+def _no_frames(table: Table, search: Search) -> Table:
+    if frame_layout(table.names, search):
+        raise InputError(f"{table.source} holds raw CAN frames. Save it as CSV, and give --dbc FILE.")
+    return table
+
+
 @contextmanager
 def open_table(path: Path, search: Search) -> Iterator[Table]:
     """Yield the table in a file of any format that is read. Refuses the others, with the cure."""
@@ -87,8 +104,10 @@ def open_table(path: Path, search: Search) -> Iterator[Table]:
         file = Stored(path, str(path))
         if _start(file).startswith(_GZIP):
             file = stack.enter_context(unpacked(file))
-        if not (found := _binary_format(file)):
-            yield read_delimited(file, search)
+        if "voltage_v" in search.required:
+            refuse_own_file(path, "log")
+        if not (found := _binary_format(file) or _special_text(file, search)):
+            yield _no_frames(read_delimited(file, search), search)
             return
         kind, read = found
         with undamaged(file, kind):
@@ -99,4 +118,4 @@ def open_table(path: Path, search: Search) -> Iterator[Table]:
             with undamaged(file, kind):
                 return table.load(columns)
 
-        yield replace(table, load=load)
+        yield _no_frames(replace(table, load=load), search)

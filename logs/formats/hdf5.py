@@ -16,6 +16,8 @@ from .variables import MAX_MATRIX_COLUMNS, Vector, table_among
 
 _MAX_DEPTH, _MAX_NODES = 12, 200_000
 _UNIT_KEYS = ("units", "unit", "Units", "Unit")
+#: The attributes of packed numbers. The second pair counts only for integers.
+_PACKINGS = (("scale_factor", "add_offset"), ("scale", "offset"))
 _NAME_KEYS = ("columns", "column_names", "names", "labels", "header", "channels")
 
 
@@ -33,12 +35,29 @@ def _attribute(node: Any, keys: tuple[str, ...], count: int) -> list[str] | None
     return None
 
 
+def _unpacked(values: Any, attributes: Any, at: Any) -> Any:
+    """Return numbers with their scale and offset applied and their fill values blank, as in NetCDF."""
+    stored = values
+    for key in filter(attributes.__contains__, ("_FillValue", "missing_value")):
+        values = np.where(np.isin(stored, attributes[key]), np.nan, values)
+    for scale, offset in _PACKINGS[: 2 if stored.dtype.kind in "iu" else 1]:
+        if scale in attributes or "add_offset" in attributes:
+            given = [np.ravel(attributes.get(key, usual)) for key, usual in ((scale, 1), (offset, 0))]
+            # A matrix may have a number for each of its columns.
+            column = next((i for i in at if isinstance(i, int)), 0) if isinstance(at, tuple) else 0
+            factor, shift = (float(numbers[column if numbers.size > 1 else 0]) for numbers in given)
+            return values.astype(np.float64) * factor + shift
+    return values
+
+
 def _values(dataset: Any, field: str | None = None, at: Any = ..., kind: str = "") -> Any:
     """Return a dataset, or a `field` of it, `at` some index. `kind` is pandas' word for a type of time."""
     values = np.ravel((dataset[field] if field else dataset)[at])
     if values.dtype.kind in "SO":
         return np.array([_text(value) for value in values], dtype=object)
     values = values.astype(values.dtype.newbyteorder("="))
+    if not field and values.dtype.kind in "fiu" and not kind:
+        return _unpacked(values, dataset.attrs, at)
     if kind.startswith(("datetime64", "timedelta64")):
         return values.view(kind.partition(",")[0].rstrip("]") + "]" if "[" in kind else f"{kind}[ns]")
     return values
@@ -146,7 +165,7 @@ class _Walk:
             return _values(node)[0]
         if node.size == max(node.shape) and node.dtype.kind in "fiuSO":
             unit = _attribute(node, _UNIT_KEYS, 1) or [""]
-            return Vector(node.size, partial(_values, node), unit[0])
+            return Vector(node.size, partial(_values, node), unit[0].partition(" since ")[0])
         if node.ndim == 2 and node.dtype.kind in "fiu" and min(node.shape) <= MAX_MATRIX_COLUMNS:
             return _matrix(node, name)
         return None

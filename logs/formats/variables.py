@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core.documents import Floats
 from ...core.errors import InputError, unknown
 from ..detect.columns import Search, listing
 from ..tables import Table, check_length
+from .channels import Channel, channel_table
 from .stored import Stored
 
 MAX_MATRIX_COLUMNS = 100
@@ -41,11 +43,41 @@ def _vectors(name: str, value: Any) -> Iterator[tuple[str, Vector]]:
             yield from _vectors(f"{name}:{number}", column)
 
 
+def _fields(value: Any) -> Any:
+    """Return a struct as a dict, and anything else as it is."""
+    return {key: getattr(value, key) for key in value._fieldnames} if hasattr(value, "_fieldnames") else value
+
+
+def _read(time: Vector, vector: Vector) -> tuple[Floats, np.ndarray]:
+    return np.asarray(time.values(), dtype=np.float64), np.asarray(vector.values())
+
+
+def _logged(where: str, value: Any, tout: Vector | None) -> Iterator[Channel]:
+    """Yield the signals in Simulink's "Structure With Time". A plain "Structure" has the times `tout`."""
+    if not isinstance(value := _fields(value), dict):
+        return
+    if "signals" not in value:
+        tout = dict(_vectors("", value.get("tout"))).get("", tout)
+        for name, item in value.items():
+            yield from _logged(f"{where}.{name}".lstrip("."), item, tout)
+        return
+    time, signals = dict(_vectors("", value.get("time"))).get("", tout), value["signals"]
+    signals = list(np.ravel(signals)) if isinstance(signals, list | np.ndarray) else [signals]
+    for number, signal in enumerate(map(_fields, signals), 1):
+        if time and isinstance(signal, dict):
+            words = (signal.get(key) for key in ("label", "title"))
+            name = next((word.strip("<>") for word in words if isinstance(word, str) and word), "")
+            name = name or (f"{where}:{number}" if len(signals) > 1 else where)
+            values = signal.get("values")
+            parts = enumerate(values.values(), 1) if isinstance(values, dict) else ()
+            for column, vector in [*_vectors(name, values), *((f"{name}:{k}", v) for k, v in parts)]:
+                if vector.length == time.length:
+                    yield Channel(column, vector.unit, partial(_read, time, vector))
+
+
 def _groups(where: str, value: Any) -> Iterator[Group]:
     """Yield each set of vectors of one length, with the MATLAB expression of the struct that holds it."""
-    if hasattr(value, "_fieldnames"):
-        value = {name: getattr(value, name) for name in value._fieldnames}
-    if isinstance(value, dict):
+    if isinstance(value := _fields(value), dict):
         by_length: dict[int, dict[str, Vector]] = defaultdict(dict)
         for name, item in value.items():
             if not name.startswith("__"):
@@ -88,6 +120,11 @@ def table_among(variables: dict[str, Any], file: Stored, kind: str, search: Sear
         groups = [group for group in groups if f"{group[0]}.".lower().startswith(f"{start}.")]
         if not groups:
             raise InputError(f"{file}: {unknown('variable', chosen, names[:30])}")
+    logged = [] if chosen else list(_logged("", variables, None))
+    if logged:
+        table = channel_table(str(file), f"{kind} from Simulink", logged)
+        if search.score(table.names, table.units) >= max(map(score, groups)):
+            return table
     if max(map(score, groups)) < len(search.required):
         groups += [group for group in _across_structs(groups) if score(group) == len(search.required)][:1]
     scores = list(map(score, groups))

@@ -62,12 +62,17 @@ def test_channels_that_drop_out_are_data(pack, volts, name):
     np.testing.assert_array_equal(cell_voltages(read_log(with_cells(pack, volts, name))), volts)
 
 
-def test_a_blank_holds_the_last_reading_and_a_long_hole_is_a_dropout(pack, volts, said):
-    holed = volts.copy()
-    holed[20, 0], holed[60:, 1] = np.nan, np.nan
-    volts[20, 0], volts[60:, 1] = volts[19, 0], 0
-    np.testing.assert_array_equal(cell_voltages(read_log(with_cells(pack, holed))), volts)
+def test_a_blank_is_a_dropout(pack, volts, said):
+    volts[20, 0], volts[60:, 1] = np.nan, np.nan
+    np.testing.assert_array_equal(cell_voltages(read_log(with_cells(pack, volts))), np.nan_to_num(volts))
     assert "2 of the cells' voltages have blanks" in said()
+
+
+def test_cells_that_take_turns_hold_their_readings(pack, volts):
+    holed = volts.copy()
+    holed[1::2] = np.nan
+    found = cell_voltages(read_log(with_cells(pack, holed)))
+    np.testing.assert_array_equal(found, np.repeat(volts[::2], 2, axis=0)[:-1])
 
 
 def test_fewer_columns_than_cells_keep_their_numbers(pack, volts, said):
