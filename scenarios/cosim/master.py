@@ -1,9 +1,10 @@
 """The co-simulation master: drives any estimator FMU with a log, or step by step."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from ...core.documents import Floats
 from ...core.errors import InputError
 from ...core.output import StrPath
+from .inputs import OPTIONAL, Inputs, Signals, log_name
 from .outputs import Outputs, is_placeholder, scale_warning
 from .port_map import FLOAT_TYPES, PortMap, Value
 from .slave import Slave
@@ -19,11 +21,6 @@ from .step_size import Schedule, usual_step_s
 from .stepper import BLOCK_ROWS
 from .wiring import Wanted, Wire
 
-#: A log, or its columns by name.
-Signals: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
-
-_LABELS = ("soc_reference", "soc_reference_valid")
-_ROOM_TEMPERATURE_C = 25.0
 _MAX_STEPS = 100_000_000
 #: The user is told of an FMU whose step is this many of the log's.
 _SLOW_RATIO = 1.5
@@ -49,8 +46,8 @@ class Fmu(Slave):
         ports: Where the FMU differs from ours. By default it has our names and sign.
 
     Attributes:
-        inputs: The input ports that it has.
-        outputs: The output ports that it has.
+        inputs: The input ports that it has. An array appears as its elements, such as `cell_voltage[1]`.
+        outputs: The output ports that it has, likewise.
         parameters: The names of its parameters.
         provenance: The header of the model in an FMU that socfmu built, and None for anyone else's.
         end_s: When the latest run ended early, in s from its start, or None.
@@ -62,13 +59,26 @@ class Fmu(Slave):
 
     def __init__(self, path: StrPath, ports: PortMap | None = None) -> None:
         super().__init__(path, ports or PortMap())
-        self._soc = self.outputs.index("soc")
         self._replay: _Replay | None = None
         self._last = np.empty(0)  # The latest row of outputs, in the FMU's units.
-        self._has_slept = False
+        self._inputs = Inputs(self._wiring.inputs, self.path.name)
+
+    @property
+    def cells(self) -> int:
+        """The length of its arrays, which have an element for each cell in series, or 0 if it has none."""
+        wires = (*self._wiring.inputs, *self._wiring.outputs)
+        return max(Counter(one.row for one in wires if one.port != one.row).values(), default=0)
+
+    @property
+    def _soc(self) -> int:
+        return self.outputs.index("soc")
+
+    def _join(self) -> None:
+        super()._join()
+        self._whole = [one.port for one in self._wiring.outputs if PortMap.PORTS[one.row].type != "Real"]
 
     def _wanted(self) -> Wanted:
-        return Wanted(PortMap.PORTS, ("soc",), ("current", "voltage", "temperature"))
+        return Wanted(PortMap.PORTS, ("soc",), ("current", "voltage", "temperature"), OPTIONAL)
 
     def close(self) -> None:
         """Unload the FMU, and remove its unpacked files. A later run unpacks it again."""
@@ -125,12 +135,13 @@ class Fmu(Slave):
         """
         time_s, replay, self._replay = _clock(log), self._replay, None
         if not resume:
-            replay, self._has_slept = _Replay(time_s[0], Schedule(None)), False
+            self._new_run(parameters)
+            replay = _Replay(time_s[0], Schedule(None))
         elif replay is None or time_s[0] <= replay.last_time_s:
             raise InputError(f"{self.path}: a piece to resume with must follow the last piece in time.")
         assert replay is not None
         replay.last_time_s, time_s = time_s[-1], time_s - replay.origin_s
-        inputs, driven = self._inputs(log, learn)
+        inputs, driven = self._inputs.rows(log, learn, may_grow=not resume)
         step_s, remarks = self._even_step_s(time_s, step_s)
         replay.schedule.step_s = replay.schedule.step_s or step_s
         numbers = replay.schedule.extend(time_s, inputs)
@@ -156,8 +167,8 @@ class Fmu(Slave):
             InputError: A signal is missing, or a parameter is unknown.
             FmuError: The FMU did not load, or answered with an error.
         """
-        self._replay, self._has_slept = None, False
-        inputs, driven = self._inputs(signals, False)
+        self._new_run(parameters)
+        inputs, driven = self._inputs.rows(signals, False)
         self._last = self._begin(driven, inputs, parameters)
         self._time_s = 0.0
         return self._last_row()
@@ -180,7 +191,7 @@ class Fmu(Slave):
         """
         # A learner's label ports are always driven here, so that an old label is withdrawn.
         learns = learn or "soc_reference_valid" in self.inputs
-        inputs, driven = self._inputs(signals if learn else {**signals, "soc": math.nan}, learns)
+        inputs, driven = self._inputs.rows(signals if learn else {**signals, "soc": math.nan}, learns)
         if len(outputs := self._hold(driven, step_s, inputs)):
             self._last = outputs[-1:]
         row = self._last_row()
@@ -219,9 +230,10 @@ class Fmu(Slave):
         Raises:
             InputError: As for `run`, and if the log is shorter than one step.
         """
-        time_s, self._replay, self._has_slept = _clock(log), None, False
+        self._new_run(parameters)
+        time_s = _clock(log)
         time_s = time_s - time_s[0]
-        inputs, driven = self._inputs(log, False)
+        inputs, driven = self._inputs.rows(log, False)
         step_s = self._even_step_s(time_s)[0] or (usual_step_s(time_s) if len(time_s) > 1 else 1.0)
         schedule = Schedule(step_s)
         count = schedule.extend(time_s, inputs)[-1]
@@ -260,35 +272,17 @@ class Fmu(Slave):
             raise InputError(f"The log makes {too_many} for {self.path}. Use longer steps or a shorter log.")
         return None, {"step": f"runs at the log's steps, since its default would make {too_many}."}
 
-    def _inputs(self, log: Signals, learn: bool) -> tuple[Floats, tuple[Wire, ...]]:
-        """Return the rows of inputs as the FMU takes them, and the ports to set from their first columns."""
-        wires = [one for one in self._wiring.inputs if learn or one.port not in _LABELS]
-        wires.sort(key=lambda one: one.port == "asleep")
-        # Until the first sleep, leaving that input at its start value saves a call a step.
-        self._has_slept = self._has_slept or ("asleep" in log and bool(np.any(log["asleep"])))
-        driven = tuple(one for one in wires if one.port != "asleep" or self._has_slept)
-        return self._rows(log, wires), driven
+    def _new_run(self, parameters: Mapping[str, Value] | None) -> None:
+        self._replay = None
+        self._settings(parameters)  # These may give the arrays another size.
+        self._inputs = Inputs(self._wiring.inputs, self.path.name)
 
-    def _rows(self, log: Signals, wires: Sequence[Wire]) -> Floats:
-        def column(name: str) -> Floats:
-            if name in log:
-                return np.asarray(log[name], float)
-            if name == "power_w":
-                return column("current_a") * column("voltage_v")
-            if name in ("temperature_c", "asleep"):
-                return np.asarray(_ROOM_TEMPERATURE_C if name == "temperature_c" else 0.0)
-            raise InputError(f"{_name(log)} lacks {name}, which {self.path.name} reads.")
-
-        rows = np.empty((np.size(log["time_s"]) if "time_s" in log else 1, len(wires)))
-        for k, one in enumerate(wires):
-            if one.port == "soc_reference_valid":
-                values = 1.0 - np.isnan(column("soc"))
-            elif one.port == "soc_reference":
-                values = np.nan_to_num(column("soc"))
-            else:
-                values = column(PortMap.PORTS[one.port].signal or one.port)
-            rows[:, k] = (values - one.offset) / one.factor
-        return rows
+    def _unwired_remark(self) -> dict[str, str]:
+        """Ours expect to go without the extremes. Of another maker's FMU that is not known."""
+        lacking = {one.row: one for one in reversed(self._inputs.unwired)}
+        named = [one for one in reversed(lacking.values()) if not self.provenance or one.port != one.row]
+        ports, columns = ", ".join(one.row for one in named), ", ".join(one.signal for one in named)
+        return {"unwired": f"keeps the start value of {ports}, as the log lacks {columns}."} if named else {}
 
     def _drive(self, driven: tuple[Wire, ...], schedule: Schedule, numbers: Any) -> Floats:
         """Return the outputs after each of these rising `numbers` of steps, as far as the FMU runs."""
@@ -306,8 +300,8 @@ class Fmu(Slave):
 
     def _last_row(self) -> dict[str, float]:
         row = dict(zip(self.outputs, self._in_our_units(self._last[0]).tolist(), strict=True))
-        if "status" in row:
-            row["status"] = int(row["status"]) if math.isfinite(row["status"]) else 0
+        for port in self._whole:
+            row[port] = round(row[port]) if math.isfinite(row[port]) else 0
         return row
 
     def _scale_remark(self, soc: Floats) -> dict[str, str]:
@@ -327,18 +321,14 @@ class Fmu(Slave):
             outputs.end_s = self.end_s
             remarks["end"] = f"ended its run early, at {self.end_s:g} s. The rest is not scored."
         outputs.update(zip(self.outputs, values.T.copy(), strict=True))
-        if "status" in outputs:
-            outputs["status"] = np.nan_to_num(outputs["status"]).astype(np.int64)
-        outputs.rows, outputs.warnings = slice(first, stop), self._warn(remarks)
+        for port in self._whole:
+            outputs[port] = np.nan_to_num(outputs[port], posinf=0.0, neginf=0.0).round().astype(np.int64)
+        outputs.rows, outputs.warnings = slice(first, stop), self._warn(remarks | self._unwired_remark())
         return outputs
 
 
 def _clock(log: Signals) -> Floats:
     time_s = np.asarray(log.get("time_s", []), float)
     if not (time_s.size and np.isfinite(time_s[[0, -1]]).all() and (np.diff(time_s) > 0.0).all()):
-        raise InputError(f"{_name(log)} needs a column time_s that rises from row to row.")
+        raise InputError(f"{log_name(log)} needs a column time_s that rises from row to row.")
     return time_s
-
-
-def _name(log: Signals) -> str:
-    return str(getattr(log, "attrs", {}).get("name", "The log"))

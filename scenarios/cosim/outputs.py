@@ -1,6 +1,8 @@
 """The outputs of one run, and which of their rows are real estimates."""
 
 import math
+from collections.abc import Mapping
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,13 @@ class Outputs(dict[str, Any]):
     rows: slice = slice(None)
     end_s: float | None = None
     warnings: tuple[str, ...] = ()
+
+
+def per_cell(outputs: Mapping[str, Any], port: str) -> Floats | None:
+    """Return the array `port`, such as "cell_soc", with cells on the last axis; None if `outputs` lack it."""
+    names = takewhile(lambda name: name in outputs, (f"{port}[{cell}]" for cell in count(1)))
+    columns = [outputs[name] for name in names]
+    return np.stack(columns, axis=-1) if columns else None
 
 
 def is_placeholder(soc: Floats, first_stepped: int, wire: Wire) -> bool:

@@ -1,6 +1,8 @@
 """Joining our ports to the variables of an FMU, as a port map says."""
 
-from collections.abc import Iterator, Mapping
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ...core.documents import refusal
@@ -11,34 +13,40 @@ from .units import conversion, known_units
 
 #: These ports change sign in an FMU that takes charging as positive.
 _SIGNED = ("current", "power", "current_offset")
+_NO_NUMBERS = ("String", "Binary", "Clock")
 
 
 class Wanted(NamedTuple):
     """The ports to look for in an FMU, by name.
 
     It must have the `required` ones. It must have the `usual` inputs, unless it has no free input
-    that could be one of them.
+    that could be one of them. The `optional` inputs give way to any other use of their variables.
     """
 
     ports: Mapping[str, Port]
     required: tuple[str, ...]
     usual: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
 
 
 class Wire(NamedTuple):
-    """One port joined to one variable: our value is the FMU's times `factor`, plus `offset`.
+    """One number of a port joined to one of the FMU: our value is the FMU's times `factor`, plus `offset`.
 
-    An array has a wire for each element. In FMI 3 they share a reference, and `place` counts them from 0.
+    An array has a wire for each element. Its `port` is then such as `cell_soc[2]`, and `row`, the name in our
+    table, is `cell_soc`. In FMI 3 the elements share a reference, and `place` counts them from 0.
+    `signal` is the column of a log that feeds an input, and `name` is the FMU's own.
     """
 
     port: str
+    row: str
+    signal: str
     name: str
     reference: int
+    place: int
     type: str
     factor: float
     offset: float
     start: str | None
-    place: int = 0
 
 
 class Wiring(NamedTuple):
@@ -74,12 +82,51 @@ def find_variable(description: Any, ports: PortMap, port: Port) -> Any:
     return None if name == ABSENT else among.get(name, alike[0] if len(alike) == 1 else None)
 
 
+def _find_array(description: Any, ports: PortMap, port: Port) -> list[Any]:
+    """Return the variables of an array port: one array of FMI 3, or the scalars `name[1]`, `name[2]`, ...
+
+    Tools also write `name[1,1]` and `name(1)`, and some count from 0.
+    """
+    name = ports.names.get(port.name, port.name)
+    element = re.compile(rf"{re.escape(name)}[\[(](\d+)(?:, ?1)?[\])]", re.IGNORECASE)
+    causalities = (
+        (port.causality, "local") if port.causality == "output" and name != port.name else (port.causality,)
+    )
+    numbered = {}
+    for v in description.modelVariables:
+        if name == ABSENT or v.causality not in causalities or v.type in _NO_NUMBERS:
+            continue
+        if v.name.lower() == name.lower() and v.shape and max(v.shape) == math.prod(v.shape) > 0:
+            return [v]
+        if is_scalar(v) and (match := element.fullmatch(v.name)):
+            numbered[int(match[1])] = v
+    first = 0 if 0 in numbered else 1
+    numbers = range(first, first + len(numbered))
+    return [numbered[number] for number in numbers] if set(numbers) == set(numbered) else []
+
+
+def _find(description: Any, ports: PortMap, port: Port, gives_way: bool) -> list[Any]:
+    """Return the variables that `ports` means for `port`, if the FMU has them."""
+    if port.size is None:
+        found = list(filter(None, [find_variable(description, ports, port)]))
+    else:
+        found = _find_array(description, ports, port)
+    if gives_way and port.name not in ports.names:
+        taken = {name.lower() for name in (*ports.names.values(), *ports.parameters)}
+        return [] if any(v.name.lower() in taken for v in found) else found
+    return found
+
+
 def _is_mapped(ports: PortMap, port: str) -> bool:
     return ports.names.get(port) != ABSENT and (port in ports.names or port in ports.units)
 
 
 def _not_found(description: Any, ports: PortMap, port: Port) -> str:
     name = ports.names.get(port.name, port.name)
+    if port.size is not None:
+        return (
+            f"port {port.name}: the FMU has no {port.causality} array {name!r}, nor {name}[1], {name}[2], ..."
+        )
     if any(v.name.lower() == name.lower() and not is_scalar(v) for v in description.modelVariables):
         return f"port {port.name}: {name} is an array or a clock. Only a single number can be this port."
     free = [other for other in _numbers(description, port.causality) if other not in ports.names.values()]
@@ -87,7 +134,8 @@ def _not_found(description: Any, ports: PortMap, port: Port) -> str:
     return f"port {port.name}: the FMU has no {port.causality} {name!r}. {suggest(name, free)}{cure}"
 
 
-def _join(description: Any, ports: PortMap, port: Port, variable: Any) -> Wire:
+def _conversion(description: Any, ports: PortMap, port: Port, variable: Any) -> tuple[float, float]:
+    """Return the factor and the offset, or raise a ValueError that says why `variable` cannot be `port`."""
     if variable.clocks:
         raise ValueError(
             f"port {port.name}: {variable.name} is on a clock, so it changes only in event mode, which "
@@ -97,17 +145,34 @@ def _join(description: Any, ports: PortMap, port: Port, variable: Any) -> Wire:
         factor, offset = conversion(port, variable, description, ports.units.get(port.name))
     except ValueError as error:
         cure = f"Give one of {', '.join(known_units(port))}, as in {ports.FLAGS[0]}"
-        raise ValueError(f"port {port.name}: {error} {cure} {port.name}={variable.name}:UNIT.") from None
-    sign = -1.0 if port.name in _SIGNED and not ports.discharge_positive else 1.0
-    return Wire(
-        port.name,
-        variable.name,
-        variable.valueReference,
-        variable.type,
-        sign * factor,
-        offset,
-        variable.start,
-    )
+        name = variable.name if port.size is None else ports.names.get(port.name, "")
+        raise ValueError(f"port {port.name}: {error} {cure} {port.name}={name}:UNIT.") from None
+    return -factor if port.name in _SIGNED and not ports.discharge_positive else factor, offset
+
+
+def _join(description: Any, ports: PortMap, port: Port, variables: Sequence[Any]) -> list[Wire]:
+    """Return a wire for each number that `variables` hold."""
+    wires: list[Wire] = []
+    for variable in variables:
+        factor, offset = _conversion(description, ports, port, variable)
+        size = math.prod(variable.shape or ())
+        for place in range(size):
+            number = len(wires) + 1
+            wires.append(
+                Wire(
+                    port=port.name if port.size is None else f"{port.name}[{number}]",
+                    row=port.name,
+                    signal=(port.signal or port.name).format(number),
+                    name=f"{variable.name}[{number}]" if size > 1 else variable.name,
+                    reference=variable.valueReference,
+                    place=place,
+                    type=variable.type,
+                    factor=factor,
+                    offset=offset,
+                    start=variable.start,
+                )
+            )
+    return wires
 
 
 def _joined_twice(inputs: Mapping[str, Any]) -> Iterator[str]:
@@ -118,7 +183,9 @@ def _joined_twice(inputs: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _free_inputs(description: Any, ports: PortMap, joined: Mapping[str, Any]) -> dict[str, Any]:
-    inputs = _numbers(description, "input")
+    inputs = {
+        v.name: v for v in description.modelVariables if v.causality == "input" and v.type not in _NO_NUMBERS
+    }
     driven = [*joined.values(), *(inputs[name] for name in ports.parameters if name in inputs)]
     # By reference, since an alias is another name for the same input.
     taken = {(v.type, v.valueReference) for v in driven}
@@ -151,31 +218,35 @@ def wire(description: Any, wanted: Wanted, ports: PortMap, source: object) -> Wi
     Raises:
         InputError: Ports are missing or have unknown units. All are named at once.
     """
-    found = {name: find_variable(description, ports, port) for name, port in wanted.ports.items()}
-    inputs = {name: v for name, v in found.items() if v and v.causality == "input"}
+    found = {
+        name: _find(description, ports, port, name in wanted.optional) for name, port in wanted.ports.items()
+    }
+    inputs = {
+        name if wanted.ports[name].size is None else f"{name}[{number}]": v
+        for name, variables in found.items()
+        for number, v in enumerate(variables, 1)
+        if v.causality == "input"
+    }
     free = _free_inputs(description, ports, inputs)
     faults = [*_missing_inputs(wanted.usual, ports, inputs, free), *_joined_twice(inputs)]
     remarks = [f"nothing drives {', '.join(free)}, so the start value stays."] if free else []
     if clocks := [v.name for v in description.modelVariables if v.type == "Clock" and v.causality == "input"]:
         remarks.append(f"socfmu ticks no clock, so what depends on {', '.join(clocks)} never runs.")
-    wires = []
     arrays = {v.name.lower() for v in description.modelVariables if v.causality == "input" and v.shape}
+    wires: dict[str, list[Wire]] = {"input": [], "output": [], "parameter": []}
     for name, port in wanted.ports.items():
         is_needed = name in wanted.required or _is_mapped(ports, name)
+        # An input that is not joined would keep its start value, and the score would mean nothing.
+        is_vital = name not in wanted.optional and ports.names.get(name) != ABSENT
         if not found[name]:
-            # An input that became an array would keep its start value, and the score would mean nothing.
-            is_array = port.causality == "input" and name in arrays and ports.names.get(name) != ABSENT
+            is_array = is_vital and port.causality == "input" and name in arrays
             faults += [_not_found(description, ports, port)] if is_needed or is_array else []
             continue
         try:
-            wires.append(_join(description, ports, port, found[name]))
+            wires[port.causality] += _join(description, ports, port, found[name])
         except ValueError as error:
             # An output that only happens to have one of our names is no reason to refuse the FMU.
-            (faults if is_needed or name in inputs else remarks).append(str(error))
+            (faults if is_needed or (is_vital and name in inputs) else remarks).append(str(error))
     if faults:
         raise refusal(source, faults)
-    inward, outward, fixed = (
-        tuple(one for one in wires if wanted.ports[one.port].causality == causality)
-        for causality in ("input", "output", "parameter")
-    )
-    return Wiring(inward, outward, fixed, tuple(remarks))
+    return Wiring(tuple(wires["input"]), tuple(wires["output"]), tuple(wires["parameter"]), tuple(remarks))

@@ -11,21 +11,11 @@ from hypothesis import strategies as st
 
 from socfmu.logs import InputError
 from socfmu.scenarios import Fmu, FmuError, PortMap
-from socfmu.scenarios.cosim import compiled_block, isolation, stepper
+from socfmu.scenarios.cosim import isolation
 from socfmu.scenarios.cosim.isolation import Child, ChildLostError
 
 LOG = pd.DataFrame({"time_s": np.arange(11.0), "current_a": 36.0, "voltage_v": 3.7})
 TRUTH = 0.8 - 0.01 * np.arange(11)
-
-
-@pytest.fixture(params=["Python", "C"])
-def loop(request, monkeypatch):
-    """Lets the loop in that language take every block, however short."""
-    if request.param == "C":
-        assert compiled_block.loop.expect(compiled_block.MIN_STEPS + 1)
-        monkeypatch.setattr(stepper.Stepper, "_is_quick", True)
-        monkeypatch.setattr(stepper, "_QUICK_STEP_S", np.inf)
-    monkeypatch.setattr(stepper, "_MIN_ROWS_IN_C", 1 if request.param == "C" else np.inf)
 
 
 def run(path, log=LOG, parameters=None, **ports):
