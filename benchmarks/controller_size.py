@@ -13,7 +13,7 @@ from fmu_step import training_logs
 
 from socfmu.estimators import ESTIMATORS, replay, train
 from socfmu.fmu_src import export_c
-from socfmu.fmu_src.archive import model_to_export
+from socfmu.fmu_src.options import prepare
 
 BOARD = Path(__file__).resolve().parents[1] / "tests" / "fmu_src" / "cortex_m4" / "board.py"
 ROWS = 3000
@@ -28,7 +28,7 @@ def main(names: list[str]) -> None:
     )
     notes = []
     for name in names:
-        model = model_to_export(train(name, logs, 3.0, hold_back=False), learning=False)
+        model, _ = prepare(train(name, logs, 3.0, hold_back=False), learning=False)
         expected = replay(model, log, outputs=["soc"], compiled=False)["soc"]
         for precision in ("single", "double"):
             with tempfile.TemporaryDirectory() as folder:

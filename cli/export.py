@@ -1,7 +1,7 @@
 """`socfmu export`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -15,6 +15,19 @@ _FMI_VERSIONS = {None: None, "2": 2, "2.0": 2, "3": 3, "3.0": 3}
 
 def _show_written(path: Path) -> None:
     show(f"Wrote {path} ({path.stat().st_size / 1000:.0f} kB).")
+
+
+def _start_values(words: list[str]) -> dict[str, float]:
+    values = {}
+    for word in words:
+        name, _, text = (part.strip() for part in word.partition("="))
+        if name in values:
+            raise InputError(f"--parameter {name} is given twice. Keep one.")
+        try:
+            values[name] = float({"true": "1", "false": "0"}.get(text.lower(), text))
+        except ValueError:
+            raise InputError(f"--parameter {word}: give NAME=VALUE, with a number, true or false.") from None
+    return values
 
 
 def command(
@@ -32,8 +45,7 @@ def command(
     platform: Annotated[
         list[str] | None,
         Option(
-            help="linux64, win64, win32, darwin64, linux-arm64 (FMI 3 only) or all; repeatable. "
-            "[default: this machine's]"
+            help="linux64, win64, win32, darwin64, linux-arm64 or all; repeatable. [default: this machine's]"
         ),
     ] = None,
     name: Annotated[str | None, Option(help="The model identifier. [default: the stem of --out]")] = None,
@@ -43,6 +55,20 @@ def command(
         list[Path] | None, Option(help="With --format c: logs to measure single precision's error on.")
     ] = None,
     learning: Annotated[bool, Option(help="Whether kelm and admm-elm can learn from labels in use.")] = True,
+    cells_series: Annotated[int | None, Option(help="Its start value. [default: as in training]")] = None,
+    cells_parallel: Annotated[int | None, Option(help="Its start value. [default: as in training]")] = None,
+    parameter: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="The start value of a parameter; repeatable.")
+    ] = None,
+    per_cell: Annotated[
+        bool, Option("--per-cell", help="Give fusion arrays of each cell's voltage, SOC and health.")
+    ] = False,
+    current_limits: Annotated[
+        Path | None, Option(help="For fusion: a table with temperature_c, soc, discharge_a and charge_a.")
+    ] = None,
+    provenance: Annotated[
+        bool, Option(help="Whether an FMU carries the names and a coarse copy of the training logs.")
+    ] = True,
 ) -> None:
     """Build a co-simulation FMU or plain C files from a model file, or an FMU of a car."""
     if fmi not in _FMI_VERSIONS:
@@ -50,7 +76,21 @@ def command(
     version = _FMI_VERSIONS[fmi]
     if form == "fmu" and (precision != "double" or log):
         raise InputError("--precision and --log go with --format c. An FMU computes in double precision.")
+    options: dict[str, Any] = {
+        "name": name,
+        "learning": learning,
+        "cells_series": cells_series,
+        "cells_parallel": cells_parallel,
+        "parameters": _start_values(parameter or []),
+        "per_cell": per_cell,
+        "current_limits": current_limits,
+    }
     if vehicle is not None:
+        if cells_series is not None or cells_parallel is not None or parameter or per_cell or current_limits:
+            raise InputError(
+                "A car takes its pack and its start values from its vehicle file. "
+                "Drop --cells-series, --cells-parallel, --parameter, --per-cell and --current-limits."
+            )
         if model is not None:
             raise InputError("Give a model file or --vehicle, not both: each becomes an FMU of its own.")
         if form != "fmu" or version == 3 or backend not in (None, "python"):
@@ -63,13 +103,15 @@ def command(
     elif form == "fmu":
         backend = backend or "native"
         _show_written(
-            export(model, out, backend=backend, platforms=platform, name=name, learning=learning, fmi=version)
+            export(
+                model, out, backend=backend, platforms=platform, fmi=version, provenance=provenance, **options
+            )
         )
     elif form == "c":
         if platform or fmi or backend not in (None, "native"):
             raise InputError("--platform, --fmi and --backend go with an FMU. C files suit any platform.")
         logs = find_logs(log) if log else []
-        result = export_c(model, out, name=name, precision=precision, learning=learning, logs=logs)
+        result = export_c(model, out, precision=precision, logs=logs, **options)
         show(f"Wrote {', '.join(map(str, result.files))}.")
         show(
             f"On a Cortex-M4 in {precision} precision: flash {result.flash_bytes} bytes, "

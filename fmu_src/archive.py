@@ -2,22 +2,20 @@
 
 import zipfile
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 
-from ..core.compiler import this_platform
 from ..core.errors import InputError, unknown
 from ..core.output import StrPath, atomic_file, check_writable
-from ..core.progress import notices
 from ..estimators.c_source import generated_files, weights_header
 from ..estimators.interface import SIGNALS
-from ..estimators.model import Model, header_to_json, load_model
+from ..estimators.model import Model, header_to_json
 from ..estimators.runs import cell_scales
 from ..estimators.variables.table import ports_of
 from . import native
 from .description import Interface, model_description
 from .identity import printable
-from .platforms import FMI3_ONLY, choose_platforms
+from .options import prepare, with_starts
+from .platforms import choose_platforms
 from .provenance import PROVENANCE_FILE
 from .python_backend import contents as python
 from .rendering import render
@@ -25,12 +23,6 @@ from .rendering import render
 BACKENDS = ("native", "python")
 _EARLIEST_ZIP_DATE = (1980, 1, 1, 0, 0, 0)
 _UNIX = 3
-
-
-def model_to_export(model: Model | StrPath, learning: bool) -> Model:
-    """Return `model`, read from its file if need be, with online learning off unless `learning`."""
-    model = model if isinstance(model, Model) else load_model(model)
-    return model if learning else replace(model, parameters=model.parameters.without_learning())
 
 
 def write_archive(path: Path, files: Mapping[str, bytes]) -> None:
@@ -69,6 +61,12 @@ def export(
     name: str | None = None,
     learning: bool = True,
     fmi: int | None = None,
+    cells_series: int | None = None,
+    cells_parallel: int | None = None,
+    parameters: Mapping[str, float] | None = None,
+    per_cell: bool = False,
+    current_limits: StrPath | None = None,
+    provenance: bool = True,
 ) -> Path:
     """Write a model as a co-simulation FMU.
 
@@ -80,15 +78,20 @@ def export(
             default is this machine's.
         name: The model's name, from which its identifier is made. The default is the stem of `path`.
         learning: Whether an online learner keeps its label ports and what only learning needs.
-        fmi: The version of FMI, 2 or 3. The default is 2, except for the own platform of an arm64
-            Linux machine, which only FMI 3 has.
+        fmi: The version of FMI, 2 or 3. The default is 2.
+        cells_series: The start value of the cells in series. The default is that of training.
+        cells_parallel: The same for the cells in parallel.
+        parameters: Start values of other parameters, by their names and in their units in the FMU.
+        per_cell: Whether `fusion` gets the arrays of each cell's voltage, SOC and health.
+        current_limits: A file with one cell's largest currents in A, by temperature and SOC, for `fusion`.
+        provenance: Whether the FMU carries the names and a coarse copy of the training logs.
 
     Returns:
         The path of the FMU.
 
     Raises:
         InputError: The back end, the version and the platforms are unknown or do not go together, the
-            model file is damaged, or `path` cannot be written.
+            model file is damaged, a start value is refused, or `path` cannot be written.
 
     Example:
         >>> import tempfile
@@ -102,25 +105,32 @@ def export(
     path, is_native = Path(path), backend == "native"
     if backend not in BACKENDS:
         raise unknown("back end", backend, BACKENDS)
-    if fmi is None and is_native and not platforms and this_platform() == FMI3_ONLY:
-        notices.info("FMI 2 has no folder for arm64 Linux, so this FMU uses FMI 3.")
-        fmi = 3
     if fmi not in (None, 2, 3):
         raise InputError(f"The FMI version must be 2 or 3, not {fmi}.")
     fmi = int(fmi or 2)
     if fmi == 3 and not is_native:
         raise InputError("The python back end builds FMI 2 only. Use the native back end, or --fmi 2.")
-    chosen = choose_platforms(platforms, fmi) if is_native else python.python_platforms(platforms)
-    model, name = model_to_export(model, learning), name or path.stem
+    chosen = choose_platforms(platforms) if is_native else python.python_platforms(platforms)
+    model, starts = prepare(
+        model,
+        learning=learning,
+        cells_series=cells_series,
+        cells_parallel=cells_parallel,
+        parameters=parameters,
+        per_cell=per_cell,
+        current_limits=current_limits,
+        provenance=provenance,
+    )
+    name = name or path.stem
     check_fmu_path(path)
-    ports = ports_of(model)
+    ports = with_starts(ports_of(model), starts)
     if is_native:
         code = {"model.c": '#include "estimator_model.c"\n', **generated_files(model, ports)}
         identity, files = native.contents(
             code, {"weights.h": weights_header(model)}, ports, name, chosen, fmi
         )
     else:
-        identity, files = python.contents(model, name, chosen)
+        identity, files = python.contents(model, starts, name, chosen)
     summary = f"Battery state-of-charge estimator ({printable(model.estimator)})"
     interface = Interface(identity, summary, ports, model.sample_time_s, is_native)
     write_archive(

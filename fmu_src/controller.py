@@ -4,7 +4,7 @@ import re
 import struct
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -27,8 +27,8 @@ from ..estimators.variables import c_text
 from ..estimators.variables.port import Port
 from ..estimators.variables.table import ports_of
 from ..logs import read_log
-from .archive import model_to_export
 from .identity import c_identifier
+from .options import prepare, with_starts
 from .rendering import render
 
 _REAL = {"double": "double", "single": "float"}
@@ -53,11 +53,11 @@ class CExport:
     single_precision_max_error: float
 
 
-def _structs(model: Model) -> dict[str, list[Port]]:
+def _structs(model: Model, starts: Mapping[str, float]) -> dict[str, list[Port]]:
     """Return the variables of each struct of the header. One that was released keeps its size."""
     later = {"input": "more_inputs", "parameter": "settings", "output": "more_outputs"}
     structs = defaultdict(list)
-    for port in ports_of(model, also_released=True):
+    for port in with_starts(ports_of(model, also_released=True), starts):
         if port.causality != "constant":
             structs[port.struct or ("more_capability" if port.on_demand else later[port.causality])].append(
                 port
@@ -65,13 +65,15 @@ def _structs(model: Model) -> dict[str, list[Port]]:
     return dict(structs)
 
 
-def controller_sources(model: Model, name: str, precision: str) -> dict[str, bytes]:
+def controller_sources(
+    model: Model, name: str, precision: str, starts: Mapping[str, float] | None = None
+) -> dict[str, bytes]:
     """Return the header, the source and the weights of `model`, under the C name `name`."""
     ports = ports_of(model)
     weights = f"{name}_weights.h"
     runtime, constants = joined_source(model, "runtime.c"), weights_header(model)
     values = {
-        "structs": _structs(model),
+        "structs": _structs(model, starts or {}),
         "c": c_text,
         "state_hash": hex(zlib.crc32((precision + runtime).encode() + constants)),
         "name": name,
@@ -174,6 +176,11 @@ def export_c(
     precision: str = "double",
     learning: bool = True,
     logs: Iterable[StrPath | pd.DataFrame] = (),
+    cells_series: int | None = None,
+    cells_parallel: int | None = None,
+    parameters: Mapping[str, float] | None = None,
+    per_cell: bool = False,
+    current_limits: StrPath | None = None,
 ) -> CExport:
     """Write a model as `NAME.h`, `NAME.c` and `NAME_weights.h` in `folder`, and measure them.
 
@@ -185,6 +192,11 @@ def export_c(
         learning: Whether an online learner keeps what only learning needs.
         logs: Logs or log files on which to compare single precision with double. The default is a
             made-up discharge.
+        cells_series: The start value of the cells in series. The default is that of training.
+        cells_parallel: The same for the cells in parallel.
+        parameters: Start values of other parameters, by their names and in their units in the FMU.
+        per_cell: Whether `fusion` gets the arrays of each cell's voltage, SOC and health.
+        current_limits: A file with one cell's largest currents in A, by temperature and SOC, for `fusion`.
 
     Returns:
         The files, their needs on a Cortex-M4, and the error of single precision.
@@ -197,11 +209,19 @@ def export_c(
         raise unknown("precision", precision, _REAL)
     if folder.suffix.lower() == ".fmu":
         raise InputError(f"C files go into a folder, and {folder} is the name of an FMU. Name a folder.")
-    model = model_to_export(model, learning)
+    model, starts = prepare(
+        model,
+        learning=learning,
+        cells_series=cells_series,
+        cells_parallel=cells_parallel,
+        parameters=parameters,
+        per_cell=per_cell,
+        current_limits=current_limits,
+    )
     tables = [log if isinstance(log, pd.DataFrame) else read_log(log) for log in logs] or [
         _made_up_discharge(model)
     ]
-    sources = controller_sources(model, c_identifier(name or folder.resolve().stem), precision)
+    sources = controller_sources(model, c_identifier(name or folder.resolve().stem), precision, starts)
     with atomic_folder(folder) as staging:
         with task("Comparing single precision with double"):
             error = np.abs(replay_in_c(model, "single", tables) - replay_in_c(model, "double", tables))

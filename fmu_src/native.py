@@ -10,7 +10,7 @@ from ..estimators.variables.port import Port
 from .description import build_description
 from .headers import identity_header, port_table
 from .identity import Identity, identify
-from .platforms import FMI3_FOLDERS
+from .platforms import FMI2_FOLDERS, FMI3_FOLDERS
 
 _C = Path(__file__).parent / "c"
 
@@ -49,7 +49,7 @@ def contents(
     for platform in track(platforms, f"Compiling {identity.identifier}"):
         build = (sources, ["fmu.c"], platform, identity.identifier, *flags)
         if fmi == 2:
-            binaries = {platform: shared_library(*build)}
+            binaries = dict.fromkeys(FMI2_FOLDERS[platform], shared_library(*build))
         else:  # FMI 3 hosts give no callbacks for memory.
             binaries = dict(zip(FMI3_FOLDERS[platform], shared_libraries(*build, heap=True), strict=True))
         for folder, binary in binaries.items():

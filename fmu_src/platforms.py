@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from ..core.compiler import PLATFORMS, this_platform
-from ..core.errors import InputError, unknown
+from ..core.errors import unknown
 
-#: The folders of each platform in FMI 3, in the order of its architectures. FMI 2 uses the platform's name.
+#: The folders of each platform in FMI 3, in the order of its architectures.
 FMI3_FOLDERS = {
     "linux64": ("x86_64-linux",),
     "linux-arm64": ("aarch64-linux",),
@@ -13,26 +13,21 @@ FMI3_FOLDERS = {
     "win32": ("x86-windows",),
     "darwin64": ("x86_64-darwin", "aarch64-darwin"),
 }
-FMI3_ONLY = "linux-arm64"
+#: FMI 2 has its own names for x86, and since 2.0.4 those of FMI 3 for other processors. Older hosts on
+#: Apple silicon look in darwin64, so one binary for both processors stands in both folders.
+FMI2_FOLDERS = {name: (name,) for name in PLATFORMS} | {
+    "linux-arm64": ("aarch64-linux",),
+    "darwin64": ("darwin64", "aarch64-darwin"),
+}
 
 
-def choose_platforms(names: Iterable[str] | str | None, fmi: int = 2) -> list[str]:
-    """Return the platforms that `names` mean.
-
-    Args:
-        names: Platforms, or "all" for each that the FMI version has a folder for. None is this machine's.
-        fmi: The major version of FMI.
+def choose_platforms(names: Iterable[str] | str | None) -> list[str]:
+    """Return the platforms that `names` mean: each of them, "all", or this machine's for None.
 
     Raises:
-        InputError: A name is unknown, or this FMI version has no folder for it.
+        InputError: A name is unknown.
     """
     wanted = set([names] if isinstance(names, str) else names or ()) or {this_platform()}
     for name in sorted(wanted - {*PLATFORMS, "all"}):
         raise unknown("platform", name, [*PLATFORMS, "all"])
-    if fmi == 2 and FMI3_ONLY in wanted:
-        raise InputError(
-            f"FMI 2 has no folder for {FMI3_ONLY}. Use the native back end with --fmi 3, "
-            "or name another --platform."
-        )
-    offered = [name for name in PLATFORMS if fmi == 3 or name != FMI3_ONLY]
-    return [name for name in offered if wanted & {name, "all"}]
+    return [name for name in PLATFORMS if wanted & {name, "all"}]

@@ -14,6 +14,7 @@ from ..estimators.interface import Estimator
 from ..estimators.model import Model, model_from_data
 from ..estimators.runtime import Runtime
 from ..estimators.variables.table import ports_of
+from .options import with_starts
 from .ports import Port, scalars
 from .python_backend import snapshot
 from .python_backend.variables import PortSlave, keep_alive
@@ -35,7 +36,10 @@ class EstimatorSlave(PortSlave):
             kind._model = model_from_data(
                 json.loads(self._resource("model.json")), "model.json", self.own_class
             )
-        ports = ports_of(self._model)
+        try:
+            ports = with_starts(ports_of(self._model), json.loads(self._resource("starts.json")))
+        except FileNotFoundError:  # an FMU of an earlier release
+            ports = ports_of(self._model)
         self._declare(ports, ())
         self._references = {port: [one.reference for one in scalars([port])] for port in ports}
         self._voltage_is_set = False

@@ -2,8 +2,10 @@
 
 import ast
 import inspect
+import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from importlib.metadata import distribution
 from pathlib import Path
 
 from ...core.compiler import PLATFORMS, package_folder
@@ -52,13 +54,26 @@ def python_platforms(names: Iterable[str] | str | None) -> list[str]:
     """
     offered = list(_binaries())
     given = [names] if isinstance(names, str) else list(names or ())
-    chosen = choose_platforms([one for name in given for one in (offered if name == "all" else [name])], 3)
+    chosen = choose_platforms([one for name in given for one in (offered if name == "all" else [name])])
     for platform in sorted(set(chosen) - set(offered)):
         raise InputError(
             f"A Python FMU cannot be built for {platform}: pythonfmu has binaries for "
             f"{' and '.join(offered)} only. Name those or, for an estimator, use the native back end."
         )
     return chosen
+
+
+def _licence() -> bytes:
+    """Return pythonfmu's licence, which must go with each copy of its binary."""
+    package = distribution("pythonfmu")
+    text = package.read_text("licenses/LICENSE") or package.read_text("LICENSE")
+    if not text:
+        raise InputError(
+            "The installed pythonfmu lacks its licence, which an FMU must carry. Install it again."
+        )
+    return (
+        f"The files in binaries/ are from pythonfmu {package.version}, under this licence.\n\n{text}".encode()
+    )
 
 
 def _module_name(identity: Identity) -> str:
@@ -78,16 +93,22 @@ def packed(
     resources = {**resources, "slavemodule.txt": module.encode(), f"{module}.py": slave}
     files = {f"resources/{path}": content for path, content in resources.items()}
     files["documentation/externalDependencies.txt"] = render("externalDependencies.txt", imports=imports)
+    files["documentation/licenses/license.txt"] = _licence()
     for name in platforms:
         files[f"binaries/{name}/{identity.identifier}{PLATFORMS[name]}"] = binaries[name].read_bytes()
     return files
 
 
-def contents(model: Model, name: str, platforms: Sequence[str]) -> tuple[Identity, dict[str, bytes]]:
+def contents(
+    model: Model, starts: Mapping[str, float], name: str, platforms: Sequence[str]
+) -> tuple[Identity, dict[str, bytes]]:
     """Return the identity of a Python FMU, and its resources and binaries by their paths in it."""
     kind = type(model.parameters)
     own = _own_source(kind) if model.estimator not in ESTIMATORS else b""
-    resources = {"model.json": model_to_json(model).encode()}
+    resources = {
+        "model.json": model_to_json(model).encode(),
+        "starts.json": json.dumps(dict(starts)).encode(),
+    }
     identity = identify(name, {**resources, "estimator.py": own}, platforms)
     module = _module_name(identity)
     if own:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import fmpy
+import numpy as np
 import pefile
 import pytest
 from elftools.elf.elffile import ELFFile
@@ -17,7 +18,7 @@ from macholib.MachO import MachO
 from macholib.SymbolTable import SymbolTable
 
 from socfmu.core.compiler import package_folder
-from socfmu.estimators import save_model
+from socfmu.estimators import replay, save_model, train
 from socfmu.estimators.model import Provenance, Source
 from socfmu.fmu_src import export
 from socfmu.logs import InputError
@@ -40,13 +41,26 @@ def everywhere(build, trained):
 
 def test_all_platforms_fit_in_500_kb_and_a_rebuild_is_identical(everywhere, tmp_path):
     again = export(
-        everywhere.model, tmp_path / "estimator.fmu", platforms=["darwin64", "win32", "win64", "linux64"]
+        everywhere.model,
+        tmp_path / "estimator.fmu",
+        platforms=["darwin64", "win32", "win64", "linux64", "linux-arm64"],
     )
     assert again.read_bytes() == everywhere.path.read_bytes()
     assert again.stat().st_size < 500_000
     assert validate_fmu(again) == []
     with zipfile.ZipFile(again) as archive:
         assert not [name for name in archive.namelist() if "\\" in name or "fmi2" in name]
+
+
+def test_fmi_2_keeps_arm_binaries_in_the_folders_of_fmi_3(everywhere):
+    binaries = Path(everywhere.folder, "binaries")
+    assert (
+        ELFFile(io.BytesIO((binaries / "aarch64-linux/estimator.so").read_bytes())).get_machine_arch()
+        == "AArch64"
+    )
+    assert 0x100000C in [
+        one.header.cputype for one in MachO(str(binaries / "aarch64-darwin/estimator.dylib")).headers
+    ]
 
 
 def test_linux_binary_exports_the_standard_and_imports_nothing(everywhere, functions):
@@ -110,7 +124,13 @@ def test_users_text_stays_text_in_the_documentation(trained, tmp_path):
     ("arguments", "message"),
     [
         ({"platforms": "wim64"}, "Did you mean 'win64'"),
-        ({"platforms": "linux-arm64"}, "FMI 2 has no folder for linux-arm64"),
+        ({"parameters": {"inital_soc": 0.5}}, "Did you mean 'initial_soc'"),
+        ({"parameters": {"initial_soh": 0.5}}, "parameter 'initial_soh'"),
+        ({"parameters": {"initial_soc": 80}}, "initial_soc must be at most 1"),
+        ({"parameters": {"cells_series": 2.5}}, "whole number"),
+        ({"parameters": {"discharge_positive": -1}}, "true or false"),
+        ({"parameters": {"cells_series": 2}, "cells_series": 3}, "given twice"),
+        ({"cells_parallel": 0}, "cells_parallel must be from 1"),
         ({"fmi": 1}, "must be 2 or 3"),
         ({"backend": "python", "fmi": 3}, "FMI 2 only"),
         ({"backend": "pyton"}, "Did you mean 'python'"),
@@ -130,3 +150,44 @@ def test_the_command_never_overwrites_its_model(socfmu, trained, tmp_path):
     assert result.code == 2 and "model.fmu" in result.err
     assert socfmu("export", tmp_path / "model.json", "--out", tmp_path / "new" / "model.fmu").code == 0
     assert validate_fmu(tmp_path / "new" / "model.fmu") == []
+
+
+@pytest.mark.parametrize("backend", ["native", "python"])
+def test_start_values_from_the_command_line_reach_the_fmu(socfmu, trained, unseen_log, tmp_path, backend):
+    save_model(trained("coulomb"), tmp_path / "model.json")
+    words = ["--cells-series", 96, "--cells-parallel", 2, "--backend", backend, "--out", tmp_path / "a.fmu"]
+    words += ["--parameter", "initial_soc=0.9", "--parameter", "discharge_positive=False"]
+    assert socfmu("export", tmp_path / "model.json", *words).code == 0
+    inputs = np.array([(0, -6, 380.0)], [("time", float), ("current", float), ("voltage", float)])
+    shown = fmpy.simulate_fmu(tmp_path / "a.fmu", input=inputs, stop_time=360, output_interval=360)
+    assert shown["soc"].tolist() == pytest.approx([0.9, 0.8], abs=0.005) and shown["status"][-1] == 0
+    assert (
+        "a number, true or false" in socfmu("export", tmp_path / "model.json", *words, "--parameter", "a").err
+    )
+
+
+@pytest.mark.parametrize("backend", ["native", "python"])
+@pytest.mark.parametrize("name", ["ekf", "fusion"])
+def test_without_provenance_no_file_names_or_copies_a_log(trained, tmp_path, backend, name):
+    model = trained(name)
+    sources = [source.model_copy(update={"name": "secret_drive"}) for source in model.provenance.data]
+    model = replace(model, provenance=model.provenance.model_copy(update={"data": tuple(sources)}))
+    traces = [b"secret_drive", sources[0].fingerprint.encode(), b"block_s"]
+    for provenance in (True, False):
+        with zipfile.ZipFile(
+            export(model, tmp_path / "a.fmu", backend=backend, provenance=provenance)
+        ) as archive:
+            content = b"".join(map(archive.read, archive.namelist()))
+        assert [trace in content for trace in traces] == [provenance] * 3
+    assert (b"Permission is hereby granted" in content) == (backend == "python")
+
+
+def test_a_grounded_power_counts_as_unwired(build, host, unseen_log):
+    log = unseen_log.assign(power_w=unseen_log.current_a * unseen_log.voltage_v)
+    model = train("elm", log, 3.0, inputs=["current_a", "voltage_v", "power_w"], nodes=10, hold_back=False)
+    fmu, log = build(model), log.iloc[:300]
+    wired = host(fmu).replay(log)
+    assert "power" in host(fmu).variables
+    assert host(fmu).replay(log.assign(power_w=0.0)).tolist() == wired.tolist()
+    assert replay(model, log.assign(power_w=0.0)).soc.tolist() == pytest.approx(wired[:, 0].tolist())
+    assert host(fmu).replay(log.assign(power_w=2 * log.power_w)).tolist() != wired.tolist()

@@ -140,14 +140,15 @@ def test_fmutool_finds_nothing(built, name, backend, fmi):
     assert "ERROR" not in said and "WARNING" not in said
 
 
-def test_fmpy_compiles_the_sources_into_the_same_estimator(gcc, build, trained, host, unseen_log):
-    fmu = build(trained("elm"), platforms="win64")
+@pytest.mark.parametrize("fmi", [2, 3])
+def test_fmpy_compiles_the_sources_into_the_same_estimator(gcc, build, trained, c_host, unseen_log, fmi):
+    fmu = build(trained("elm"), platforms="win64", fmi=fmi)
     scripts = Path(sys.executable).parent
     env = {**os.environ, "PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"}
     subprocess.run([scripts / "fmpy", "compile", fmu.path], check=True, env=env, cwd=fmu.path.parent)
     shutil.unpack_archive(fmu.path, fmu.folder, "zip")
     np.testing.assert_allclose(
-        host(fmu).replay(unseen_log)[:, 0], replay(fmu.model, unseen_log).soc, atol=1e-9
+        c_host(fmu, "replay", unseen_log), replay(fmu.model, unseen_log).soc, atol=1e-9
     )
 
 

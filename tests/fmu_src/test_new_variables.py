@@ -1,8 +1,10 @@
 """Rows added to a copy of the table reach every form of a model, and so do lost signals."""
 
 import math
+import re
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -15,6 +17,7 @@ from socfmu.estimators import Estimate, Runtime, c_source, replay
 from socfmu.estimators.variables import table
 from socfmu.estimators.variables.port import Port, Range, numbered
 from socfmu.fmu_src.controller import controller_sources
+from socfmu.fmu_src.ports import PORTS
 from socfmu.logs import InputError
 
 ROWS = [
@@ -173,3 +176,17 @@ def test_a_new_parameter_is_checked_and_so_is_the_size_of_the_pack(model):
     for wrong, words in (({"gain": 9}, "gain must be 1 to 5"), ({"cells_series": 4}, "size of the arrays")):
         with pytest.raises(InputError, match=words):
             Runtime(model, **wrong)
+
+
+def test_the_manual_gives_each_reference_and_unit_and_the_fmi_layer_names_no_variable():
+    root = Path(__file__).parents[2]
+    rows = [line.split("|")[1:5] for line in (root / "docs/fmu.md").read_text(encoding="utf-8").splitlines()]
+    listed = {
+        name.strip(" `"): (int(reference), row[2].strip(), row[3].strip())
+        for row in rows
+        if len(row) == 4 and row[2].strip() in ("input", "output", "parameter", "constant")
+        for name, reference in zip(row[0].split(","), row[1].split(","), strict=True)
+    }
+    assert listed == {one.name: (one.reference, one.causality, one.unit or one.type) for one in PORTS}
+    layer = " ".join(path.read_text(encoding="utf-8") for path in (root / "fmu_src/c/fmi").iterdir())
+    assert not re.findall(r"PORT_\w|voltage|\bsoc|runtime", layer)
