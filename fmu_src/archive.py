@@ -3,6 +3,7 @@
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..core.errors import InputError, unknown
 from ..core.output import StrPath, atomic_file, check_writable
@@ -19,6 +20,9 @@ from .platforms import choose_platforms
 from .provenance import PROVENANCE_FILE
 from .python_backend import contents as python
 from .rendering import render
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 BACKENDS = ("native", "python")
 _EARLIEST_ZIP_DATE = (1980, 1, 1, 0, 0, 0)
@@ -65,7 +69,7 @@ def export(
     cells_parallel: int | None = None,
     parameters: Mapping[str, float] | None = None,
     per_cell: bool = False,
-    current_limits: StrPath | None = None,
+    current_limits: "StrPath | pd.DataFrame | None" = None,
     provenance: bool = True,
 ) -> Path:
     """Write a model as a co-simulation FMU.
@@ -83,7 +87,7 @@ def export(
         cells_parallel: The same for the cells in parallel.
         parameters: Start values of other parameters, by their names and in their units in the FMU.
         per_cell: Whether `fusion` gets the arrays of each cell's voltage, SOC and health.
-        current_limits: A file with one cell's largest currents in A, by temperature and SOC, for `fusion`.
+        current_limits: For `fusion`: a file or table of one cell's largest currents in A.
         provenance: Whether the FMU carries the names and a coarse copy of the training logs.
 
     Returns:

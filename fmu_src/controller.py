@@ -180,7 +180,7 @@ def export_c(
     cells_parallel: int | None = None,
     parameters: Mapping[str, float] | None = None,
     per_cell: bool = False,
-    current_limits: StrPath | None = None,
+    current_limits: StrPath | pd.DataFrame | None = None,
 ) -> CExport:
     """Write a model as `NAME.h`, `NAME.c` and `NAME_weights.h` in `folder`, and measure them.
 
@@ -196,7 +196,7 @@ def export_c(
         cells_parallel: The same for the cells in parallel.
         parameters: Start values of other parameters, by their names and in their units in the FMU.
         per_cell: Whether `fusion` gets the arrays of each cell's voltage, SOC and health.
-        current_limits: A file with one cell's largest currents in A, by temperature and SOC, for `fusion`.
+        current_limits: For `fusion`: a file or table of one cell's largest currents in A.
 
     Returns:
         The files, their needs on a Cortex-M4, and the error of single precision.

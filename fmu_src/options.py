@@ -1,14 +1,18 @@
-"""What a user may choose for any export of a model: its pack, its start values, and what it tells of itself."""
+"""What a user may choose for any export of a model: its pack, start values and provenance."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from ..core.errors import InputError, unknown
 from ..core.output import StrPath
 from ..estimators.model import Model, Provenance, load_model
 from ..estimators.variables.port import Port
 from ..estimators.variables.table import checked_parameters, ports_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def with_starts(ports: Iterable[Port], starts: Mapping[str, float]) -> tuple[Port, ...]:
@@ -39,7 +43,7 @@ def prepare(
     cells_parallel: int | None = None,
     parameters: Mapping[str, float] | None = None,
     per_cell: bool = False,
-    current_limits: StrPath | None = None,
+    current_limits: "StrPath | pd.DataFrame | None" = None,
     provenance: bool = True,
 ) -> tuple[Model, dict[str, float]]:
     """Return the model to export, and the start values that are not the model's own. See `export`."""
@@ -53,7 +57,7 @@ def prepare(
             model = replace(model, **{name: int(starts.pop(name))})  # type: ignore[arg-type]
     if not learning:
         model = replace(model, parameters=model.parameters.without_learning())
-    if per_cell or current_limits:
+    if per_cell or current_limits is not None:
         from ..estimators.pack import for_pack
 
         model = for_pack(model, per_cell=per_cell, current_limits=current_limits)

@@ -184,7 +184,7 @@ def test_without_provenance_no_file_names_or_copies_a_log(trained, tmp_path, bac
 
 def test_a_grounded_power_counts_as_unwired(build, host, unseen_log):
     log = unseen_log.assign(power_w=unseen_log.current_a * unseen_log.voltage_v)
-    model = train("elm", log, 3.0, inputs=["current_a", "voltage_v", "power_w"], nodes=10, hold_back=False)
+    model = train("elm", log, 3.0, options={"nodes": 10}, hold_back=False)
     fmu, log = build(model), log.iloc[:300]
     wired = host(fmu).replay(log)
     assert "power" in host(fmu).variables
