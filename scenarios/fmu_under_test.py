@@ -205,7 +205,7 @@ def _call(fmu: Fmu | Plant, method: Any, arguments: tuple[Any, ...], options: di
 class _InNumpy:
     """A user's own estimator in the place of an FMU: its class may be one that no FMU could import."""
 
-    inputs, outputs, parameters = ("asleep",), (), ()
+    inputs, outputs, parameters, cells = ("asleep",), (), (), 0
 
     def __init__(self, model: Model) -> None:
         self._model = model

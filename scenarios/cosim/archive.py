@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import fmpy
 from fmpy.model_description import ModelDescription
+from lxml import etree
 
 from ...core.errors import InputError
 from ...core.output import file_error
@@ -67,7 +67,7 @@ def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, dict[str, zipfile.Zip
 def _add_unsigned_maxima(description: ModelDescription, text: bytes) -> None:
     """FMPy drops the `max` of FMI 3's unsigned types, which is all that shows a share to be in per cent."""
     unsigned = {v.name: v for v in description.modelVariables if v.type.startswith("UInt")}
-    for element in ElementTree.fromstring(text).iterfind("ModelVariables/*") if unsigned else ():
+    for element in etree.fromstring(text).iterfind("ModelVariables/*") if unsigned else ():
         if variable := unsigned.get(element.get("name")):
             variable.max = element.get("max")
 
