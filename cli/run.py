@@ -8,8 +8,7 @@ import typer
 
 from .settings import parse_settings
 from .terminal import show, show_table
-
-EXPECTATION_FAILED = 1
+from .verdict import EXPECTATION_FAILED, JUnitFlag, show_requirements
 
 
 def _many(flag: str, metavar: str, text: str) -> typer.models.OptionInfo:
@@ -17,6 +16,7 @@ def _many(flag: str, metavar: str, text: str) -> typer.models.OptionInfo:
 
 
 def command(
+    context: typer.Context,
     scenario: Annotated[Path | None, typer.Argument(metavar="[SCENARIO.toml]", show_default=False)] = None,
     cycles: Annotated[
         list[str] | None,
@@ -61,6 +61,10 @@ def command(
     update_baseline: Annotated[
         bool, typer.Option("--update-baseline", help="Save this run as the scenario's baseline.")
     ] = False,
+    junit: JUnitFlag = None,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="With --cycle: go on without the other cycles' requirements.")
+    ] = False,
     schema: Annotated[
         bool, typer.Option("--schema", help="Print the JSON Schema of scenario files, and run nothing.")
     ] = False,
@@ -69,7 +73,7 @@ def command(
     """Simulate the car, train and export estimators, co-simulate them and write a report.
 
     With no arguments: elm on nedc and wltc, from a full pack at 25 C, in steps of 1 s, with perfect sensors.
-    Flags take the place of the scenario's keys. Exit code 1 means that an expectation failed.
+    Flags take the place of the scenario's keys. Exit code 1 means that a requirement was missed.
     """
     from ..scenarios import PlantMap, PortMap, run, scenario_schema
     from ..scenarios.report import tables
@@ -91,17 +95,21 @@ def command(
         backend=backend,
         values=parse_settings(settings),
         update_baseline=update_baseline,
+        junit=junit,
+        partial=partial,
+        command=context.obj or (),
     )
     for name, trip in results.trips.items():
         show(replace(trip, name=name).summary())
     rows = list(tables.with_paper(results.metrics))
-    for header, cells in (tables.table(rows, NAMES, tables.RUN), tables.beside_soc(results.metrics, NAMES)):
+    for header, cells in (tables.table(rows, NAMES, tables.RUN), *tables.beside_soc(results.metrics, NAMES)):
         if cells:
             show("")
             show_table(header, cells)
     if rows:
         paper = f" The paper is {PAPER}, on its own car." if len(rows) > len(results.cases) else ""
         show(f"\n{tables.IN_POINTS}{paper}")
+    show_requirements(results.requirements)
     for failure in results.failures:
         show(f"FAILED {failure}")
     if results.passed and results.checked:

@@ -16,7 +16,7 @@ from ..core.output import check_writable, write_text
 from ..vehicle.files import without_version
 from .metrics import QUANTITIES
 from .results import Case, Recording, trace_column
-from .spec.expectations import Baseline
+from .spec.baseline_bands import Baseline
 from .spec.scenario import Scenario
 
 #: Format 2 adds `outputs`. A baseline that has none is still written as format 1.
@@ -26,7 +26,13 @@ _CURE = "If that is intended, run with --update-baseline."
 #: The car's signals in a baseline, and the decimals that the file keeps of each.
 _DECIMALS = {"time_s": 6, "speed_m_s": 3, "current_a": 3, "voltage_v": 3, "temperature_c": 3, "soc": 7}
 #: The same for an FMU's outputs, by their band.
-_OUTPUT_DECIMALS = {"soh": 6, "resistance_factor": 6, "energy_remaining_wh": 3, "power_limit_w": 2}
+_OUTPUT_DECIMALS = {
+    "estimated_soc": 7,
+    "soh": 6,
+    "resistance_factor": 6,
+    "energy_remaining_wh": 3,
+    "power_limit_w": 2,
+}
 
 
 class Traces(Document):
@@ -207,17 +213,11 @@ class Regression:
         steps = (np.diff(one.signals["time_s"]) for one in self._saved.values())
         return bool(self._saved) and all(not x.size or x.max() < 1.5 * x.min() for x in steps)
 
-    def findings(
-        self, recordings: Mapping[str, Recording], cases: Sequence[Case]
-    ) -> Iterator[Departure | str]:
-        """Yield each departure from the baseline, and a sentence for what it does not cover."""
-        for name, recording in recordings.items() if self.is_compared else ():
-            saved = self._saved.get(name)
-            # Format 1 was written without the model files that were fitted to the run.
-            covered = [
-                c for c in cases if c.protocol != "fitted" or (saved and c.estimator in saved.estimates)
-            ]
-            yield from compare(name, recording.true, _outputs(recording, covered), saved, self._bands)
+    def findings(self, name: str, recording: Recording, cases: Sequence[Case]) -> list[Departure | str]:
+        """Return each departure of one run from the baseline, and a sentence for what it does not cover."""
+        return list(
+            compare(name, _signals(recording), _outputs(recording, cases), self._saved.get(name), self._bands)
+        )
 
     def save(self, recordings: Mapping[str, Recording], cases: Sequence[Case]) -> None:
         """Make this run the baseline."""
@@ -228,9 +228,17 @@ class Regression:
                 outputs = {
                     k: {"soc": soc, **old.outputs.get(k, {})} for k, soc in old.estimates.items()
                 } | outputs
-            cycles[name] = traces_of(name, recording.true, outputs)
+            cycles[name] = traces_of(name, _signals(recording), outputs)
         assert self.path is not None
         save_baseline(cycles, self.path)
+
+
+def _signals(recording: Recording) -> Mapping[str, Floats]:
+    """Return the true signals. What a measured log lacks is -1."""
+    if recording.trip:
+        return recording.true
+    lacking = np.full(recording.steps + 1, np.nan)
+    return {name: np.nan_to_num(recording.true.get(name, lacking), nan=-1.0) for name in _DECIMALS}
 
 
 def _outputs(recording: Recording, cases: Sequence[Case]) -> dict[str, Mapping[str, Floats]]:

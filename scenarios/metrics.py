@@ -8,6 +8,8 @@ import numpy as np
 
 from ..core.documents import Floats
 from ..estimators import Metrics, score
+from ..logs.signals import CELL_SOC
+from . import alarms
 
 #: Figures that are called settled count from here, so that they are not just the first guess.
 SETTLING_S = 300.0
@@ -33,6 +35,9 @@ QUANTITIES = {
     "energy_remaining": Quantity("energy_remaining_wh", "energy_remaining_wh"),
     "discharge_power_limit": Quantity("discharge_power_limit_w", "power_limit_w"),
     "charge_power_limit": Quantity("charge_power_limit_w", "power_limit_w"),
+    "soc_min": Quantity("soc_min", "estimated_soc"),
+    "soc_max": Quantity("soc_max", "estimated_soc"),
+    "soce": Quantity("soce", "soh"),
 }
 FIGURES = (
     *Metrics._fields,
@@ -40,6 +45,36 @@ FIGURES = (
     *("soh_error", "resistance_factor_error", "energy_error", "energy_fall_error"),
     *("discharge_power_ratio", "charge_power_ratio", "max_power_ratio"),
 )
+#: The figures of a pack's cells, and of failed sensors. In a table they follow the older columns.
+FURTHER_FIGURES = (
+    "soc_min_error",
+    "soc_max_error",
+    "cell_soc_error",
+    "worst_cell",
+    "soce_error",
+    *alarms.FIGURES,
+)
+#: The figures of the car's trip.
+TRIP_COLUMNS = (
+    *("consumption_kwh_100km", "range_km", "distance_km", "final_soc", "end_reason", "kept_to_trace"),
+    *("wall_kwh_100km", "time_behind_s"),
+)
+#: The output that an FMU must have for a figure.
+NEEDED_PORTS = {
+    **dict.fromkeys(("coverage", "mean_std"), "soc_std"),
+    **{f"{port}_error": port for port in ("soh", "resistance_factor", "soc_min", "soc_max", "soce")},
+    **dict.fromkeys(("energy_error", "energy_fall_error"), "energy_remaining"),
+    **{port.replace("limit", "ratio"): port for port in alarms.POWER_LIMITS},
+    **dict.fromkeys(("cell_soc_error", "worst_cell"), "cell_soc[1]"),
+    **dict.fromkeys((*alarms.DELAYS, "false_alarm_share"), "fault"),
+}
+WHOLE_RUN_S = (-math.inf, math.inf)
+
+
+def is_truth(column: str) -> bool:
+    """Return whether a column of a log is a true value, which no estimator may see."""
+    truths = ("soc", alarms.INJECTED, *(quantity.truth for quantity in QUANTITIES.values()))
+    return column in truths or CELL_SOC.fullmatch(column) is not None
 
 
 def time_to_converge(elapsed_s: Floats, error: Floats) -> float:
@@ -58,17 +93,24 @@ def scored_rows(true: Mapping[str, Any], answered: slice = slice(None)) -> np.nd
 
 
 def scores(
-    true: Mapping[str, Any], outputs: Mapping[str, Any], rows: np.ndarray, by_time: bool
+    true: Mapping[str, Any],
+    outputs: Mapping[str, Any],
+    rows: np.ndarray,
+    by_time: bool,
+    window_s: tuple[float, float] = WHOLE_RUN_S,
 ) -> dict[str, float]:
-    """Return each of `FIGURES`. What cannot be known is NaN, and so is all of a run with no step.
+    """Return `FIGURES` and `FURTHER_FIGURES`. What cannot be known is NaN, as is all of a run with no step.
 
     Args:
         true: The columns of the log.
         outputs: The FMU's outputs at each of its rows, by port.
         rows: Which rows count.
         by_time: Whether a row weighs as much as its step is long, or as much as any other row.
+        window_s: The first and the last time that count, in s.
     """
-    figures, time_s = dict.fromkeys(FIGURES, math.nan), true["time_s"]
+    figures, time_s = dict.fromkeys((*FIGURES, *FURTHER_FIGURES), math.nan), true["time_s"]
+    if window_s != WHOLE_RUN_S:
+        rows = rows & (time_s >= window_s[0]) & (time_s <= window_s[1])
     if not rows[1:].any():
         return figures
     weights = np.diff(time_s, prepend=2 * time_s[0] - time_s[1])[rows] if by_time else np.ones(rows.sum())
@@ -86,6 +128,8 @@ def scores(
     settled_rows = np.flatnonzero(rows)[settled]
     figures |= _beside_soc(true, outputs, settled_rows, weights[settled])
     figures["energy_fall_error"] = _energy_fall_error(true, outputs, *settled_rows[[0, -1]])
+    figures |= _of_each_cell(true, outputs, settled_rows, weights[settled])
+    figures |= alarms.alarm_figures(true, outputs, rows, weights, window_s)
     return {name: float(value) for name, value in figures.items()}
 
 
@@ -99,15 +143,14 @@ def _beside_soc(
         if not known.any():
             continue
         truth, estimate = true[column][rows[known]], outputs[port][rows[known]]
-        if port in ("soh", "resistance_factor"):
+        if port in ("soh", "resistance_factor", "soce"):
             yield f"{port}_error", abs(estimate[-1] - truth[-1])
+        elif port in ("soc_min", "soc_max"):
+            yield f"{port}_error", _rms(estimate - truth, weights[known])
         elif (peak := np.nanmax(true[column])) <= 0:
             continue
         elif port == "energy_remaining":
-            yield (
-                "energy_error",
-                math.sqrt(np.average((estimate - truth) ** 2, weights=weights[known])) / peak,
-            )
+            yield "energy_error", _rms(estimate - truth, weights[known]) / peak
         else:
             floor = _MIN_POWER_SHARE * peak
             ratio = estimate / np.maximum(truth, floor)
@@ -116,6 +159,25 @@ def _beside_soc(
                 yield port.replace("limit", "ratio"), np.median(ratio[truth >= floor])
     if peaks:
         yield "max_power_ratio", np.max(peaks)
+
+
+def _of_each_cell(
+    true: Mapping[str, Any], outputs: Mapping[str, Any], rows: np.ndarray, weights: Floats
+) -> Iterator[tuple[str, float]]:
+    """Yield the RMSE of the cell whose SOC is estimated worst over the settled `rows`, and its number."""
+    errors, cell = {}, 1
+    while (port := f"cell_soc[{cell}]") in outputs:
+        truth = true[column][rows] if (column := f"cell_{cell}_soc") in true else np.full(1, np.nan)
+        if (known := ~np.isnan(truth)).any():
+            errors[cell] = _rms((outputs[port][rows] - truth)[known], weights[known])
+        cell += 1
+    if errors:
+        worst = list(errors)[int(np.argmax(list(errors.values())))]
+        yield from (("cell_soc_error", errors[worst]), ("worst_cell", worst))
+
+
+def _rms(values: Floats, weights: Floats) -> float:
+    return math.sqrt(np.average(values**2, weights=weights))
 
 
 def delivered_wh(log: Mapping[str, Any]) -> Floats:

@@ -1,5 +1,8 @@
 """What a test of an FMU gives. A `Case` makes the row of results for `run`, `evaluate` and `sweep` alike."""
 
+import math
+import re
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,9 +15,10 @@ import pandas as pd
 from ..core.documents import Floats
 from ..estimators import Status
 from ..vehicle import Trip
+from .alarms import INJECTED
 from .columns import pieces
 from .cosim.port_map import Value
-from .metrics import FIGURES, QUANTITIES, scored_rows, scores
+from .metrics import FIGURES, FURTHER_FIGURES, QUANTITIES, TRIP_COLUMNS, WHOLE_RUN_S, scored_rows, scores
 
 Row = dict[str, Any]
 
@@ -34,12 +38,11 @@ PAPER_FIGURES = {
     "wltc": PaperFigures(0.002072, 0.004, 0.026207, 0.999755),
 }
 NAMES = ("cycle", "estimator", "protocol")
-TRIP_COLUMNS = (
-    *("consumption_kwh_100km", "range_km", "distance_km", "final_soc", "end_reason", "kept_to_trace"),
-    *("wall_kwh_100km", "time_behind_s"),
-)
 #: All that a row holds of its FMU. A row with a trip also has `TRIP_COLUMNS`.
 COLUMNS = (*NAMES, *FIGURES, "steps", "outside_range_share", "notes")
+#: The same, of a later release. Columns keep their places, so in a table these come last.
+FURTHER_COLUMNS = (*FURTHER_FIGURES, "duration_s", "fmu_ended_s")
+_ELEMENT = re.compile(r"cell_(\w+)\[(\d+)\]")
 #: A few flagged steps are no reason for a warning. They still show in the trace.
 NOTABLE_SHARE = 0.01
 _FLAGS = {
@@ -70,19 +73,30 @@ class Recording:
 
     def row(self) -> Row:
         """Return its part of a row of results."""
+        length = {"steps": self.steps, "duration_s": float(self.true["time_s"][-1] - self.true["time_s"][0])}
         if (trip := self.trip) is None:
-            return {"steps": self.steps}
+            return length
         return {
             **{name: getattr(trip, name, None) for name in TRIP_COLUMNS},
             "distance_km": trip.distance_m / 1000,
             "final_soc": float(self.true["soc"][-1]),
-            "steps": self.steps,
+            **length,
         }
+
+    def signal(self, name: str) -> tuple[Floats, Floats]:
+        """Return the times at which the true signal `name` counts, and its values there."""
+        if name not in self.true:
+            return np.empty(0), np.empty(0)
+        values = np.asarray(self.true[name], float)
+        rows = ~np.isnan(values) if name == "soc" else slice(None)  # A log may have rows with no label.
+        return self.true["time_s"][rows], values[rows]
 
     def notes(self) -> list[str]:
         """Return a sentence for each way in which the trip fell short."""
         no_step = [] if self.steps else ["The run has no whole communication step, so it is not scored."]
-        return [*(self.trip.problems() if self.trip else []), *no_step]
+        is_spared = INJECTED in self.true and not self.true[INJECTED].any()
+        no_fault = ["No step of this run falls in the time of a fault."] if is_spared else []
+        return [*(self.trip.problems() if self.trip else []), *no_step, *no_fault]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +115,7 @@ class Case:
         shown: What the FMU warned of. The user has seen that already.
         warnings: What it lacks for this scenario.
         is_ours: Whether socfmu built the FMU, so that the flags of its `status` are known.
+        references: Columns that stand in for true values which a measured log lacks.
     """
 
     cycle: str
@@ -114,6 +129,7 @@ class Case:
     shown: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     is_ours: bool = True
+    references: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def trip(self) -> Trip:
@@ -134,23 +150,52 @@ class Case:
     def trace_pieces(self) -> Iterator[pd.DataFrame]:
         """Yield `trace` in pieces, for a run that is too long to hold."""
         true, measured = self.recording.true, self.recording.measured
-        signals = [name for name in ("current_a", "voltage_v", "temperature_c") if name in measured]
+        signals = [name for name in measured if name in true and name != "power_w"]
         faulty = [name for name in signals if not np.array_equal(measured[name], true[name], equal_nan=True)]
-        for columns, sensed, outputs in zip(*map(pieces, (true, measured, self.outputs)), strict=True):
+        sensors = {name: measured[name] for name in ("time_s", *faulty)}
+        for columns, sensed, outputs in zip(*map(pieces, (true, sensors, self.outputs)), strict=True):
             columns |= {f"measured_{name}": sensed[name] for name in faulty}
             columns |= {"estimated_soc": outputs["soc"], "error": outputs.pop("soc") - columns["soc"]}
             yield pd.DataFrame(columns | {trace_column(port): values for port, values in outputs.items()})
+
+    def signal(self, name: str) -> tuple[Floats, Floats]:
+        """Return the times at which the column `name` of `trace` counts, and its values there."""
+        time_s, measured = self.recording.true["time_s"], self.recording.measured
+        if name == "error":
+            return time_s[self.scored], self.error[self.scored]
+        if port := next((port for port in self.outputs if trace_column(port) == name), None):
+            is_awake = np.logical_not(self.recording.true.get("asleep", np.zeros(len(time_s))))[self.answered]
+            return time_s[self.answered][is_awake], np.asarray(self.outputs[port], float)[self.answered][
+                is_awake
+            ]
+        if name.startswith("measured_") and (sensed := name.removeprefix("measured_")) in measured:
+            return time_s, measured[sensed]
+        return self.recording.signal(name)
 
     @cached_property
     def scored(self) -> np.ndarray:
         """Which rows count in the figures."""
         return scored_rows(self.recording.true, self.answered)
 
+    def scores(self, by_time: bool = True, window_s: tuple[float, float] = WHOLE_RUN_S) -> dict[str, float]:
+        """Return its figures.
+
+        Args:
+            by_time: Whether a row of the log weighs as much as its step is long.
+            window_s: The first and the last time that count, in s.
+        """
+        true = ChainMap(self.recording.true, self.references) if self.references else self.recording.true  # type: ignore[arg-type]
+        return scores(true, self.outputs, self.scored, by_time, window_s)
+
     def row(self, by_time: bool = True) -> Row:
         """Return its row of results. With `by_time`, a row of the log weighs as much as its step is long."""
+        time_s, stop = self.recording.true["time_s"], self.answered.stop
         return {
             **{name: getattr(self, name) for name in NAMES},
-            **scores(self.recording.true, self.outputs, self.scored, by_time),
+            **self.scores(by_time),
+            "fmu_ended_s": math.nan
+            if stop is None or stop >= len(time_s)
+            else float(time_s[max(stop - 1, 0)] - time_s[0]),
             **self.recording.row(),
             "outside_range_share": self._share(Status.OUTSIDE_TRAINING_RANGE),
             "notes": " ".join([*self.recording.notes(), *self.notes()]),
@@ -182,7 +227,12 @@ class Case:
 
 def trace_column(port: str) -> str:
     """Return the name of an FMU's output in a trace, where the true value may stand beside it."""
-    return f"estimated_{QUANTITIES[port].truth}" if port in QUANTITIES else port
+    if port in QUANTITIES or port == "soc":
+        return f"estimated_{QUANTITIES[port].truth if port in QUANTITIES else port}"
+    if element := _ELEMENT.fullmatch(port):
+        quantity, cell = element.groups()
+        return f"cell_{cell}_balance_ah" if quantity == "balance" else f"estimated_cell_{cell}_{quantity}"
+    return port
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +247,7 @@ class Results:
         notes: The warnings that the report repeats.
         checked: What was checked, in words, for a line that says it was met.
         report: The page, or None if nothing was written.
+        requirements: The rows of requirements.csv: each limit, with its worst case.
     """
 
     metrics: pd.DataFrame = field(repr=False)
@@ -206,6 +257,7 @@ class Results:
     notes: tuple[str, ...]
     checked: tuple[str, ...]
     report: Path | None
+    requirements: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     @property
     def passed(self) -> bool:

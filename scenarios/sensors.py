@@ -1,11 +1,13 @@
 """The sensors between a battery and an estimator. Every command spoils its signals through this model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..core.documents import Floats
-from .spec.sensor_faults import Sensors
+from ..logs.signals import CELL_VOLTAGE, EXTREMES
+from .alarms import FLAGS
+from .spec.sensor_faults import Fault, Sensors
 
 #: Each signal that has a sensor, as its name and its unit.
 _SENSED = (("current", "a"), ("voltage", "v"), ("temperature", "c"))
@@ -15,6 +17,49 @@ _CLOCK_TOLERANCE_S = 1e-6
 _MIN_RESOLUTION = 1e-15
 #: A random dropout lasts at least this share of `dropout_s`.
 _MIN_DROPOUT_SHARE = 0.1
+_OF_THE_CELLS = {"cell_voltage_min_v": np.min, "cell_voltage_max_v": np.max}
+
+
+def _lasts(fault: Fault, time_s: Floats) -> np.ndarray:
+    """Return at which of these times a fault is there."""
+    from_s, until_s = fault.window_s
+    return np.asarray((time_s >= from_s - _CLOCK_TOLERANCE_S) & (time_s < until_s - _CLOCK_TOLERANCE_S))
+
+
+def injected(faults: Sequence[Fault], time_s: Floats) -> np.ndarray:
+    """Return which signals are broken at each time in s, as the flags of the output `fault`."""
+    flags = np.zeros(len(time_s), np.int64)
+    for fault in faults:
+        flags[_lasts(fault, time_s)] |= FLAGS.get(fault.signal, FLAGS["cell"])
+    return flags
+
+
+class _Breakage:
+    """One timed fault, with the last reading before it, at which a signal may stick."""
+
+    def __init__(self, fault: Fault) -> None:
+        self.fault = fault
+        self._last: float | None = None
+
+    def read(self, time_s: Floats, value: Floats) -> Floats:
+        fault, lasts = self.fault, _lasts(self.fault, time_s)
+        if (before := value[~lasts & (time_s < fault.from_s)]).size:
+            self._last = before[-1]
+        elif self._last is None:
+            self._last = value[0]
+        size = self._last if fault.value is None else fault.value
+        match fault.kind:
+            case "stuck":
+                broken = np.full_like(value, size)
+            case "gain":
+                broken = value * size
+            case "offset":
+                broken = value + size
+            case "drift":
+                broken = value + size * (time_s - fault.from_s)
+            case "nan":
+                broken = np.full_like(value, np.nan)
+        return np.where(lasts, broken, value)
 
 
 class _Channel:
@@ -64,14 +109,19 @@ class Measurement:
     """The sensors over one run. Rows that are read one at a time come out as they do all at once.
 
     Args:
-        sensors: The faults.
+        sensors: The faults that last for the whole run.
         seed: The numbers from which the noise, the spikes and the random dropouts follow.
         step_s: The sensors' period. A row that covers several periods is the mean of their readings:
             it has less noise, and no spike or dropout. By default each row is one reading.
+        faults: The timed faults, which act on the sensors' readings in their order.
     """
 
-    def __init__(self, sensors: Sensors, *seed: int, step_s: float = np.inf) -> None:
+    def __init__(
+        self, sensors: Sensors, *seed: int, step_s: float = np.inf, faults: Sequence[Fault] = ()
+    ) -> None:
         self._sensors, self._step_s = sensors, step_s
+        self._breakages = [_Breakage(fault) for fault in faults]
+        self._cell_channels: dict[str, _Channel] = {}
         self._channels = {
             f"{name}_{unit}": _Channel(sensors, name, unit, (*seed, index))
             for index, (name, unit) in enumerate(_SENSED)
@@ -91,9 +141,28 @@ class Measurement:
         for (signal, channel), hits in zip(self._channels.items(), struck, strict=True):
             if signal in true:
                 measured[signal] = channel.read(time_s, true[signal], steps, hits, lost)
+        cells = [name for name in true if CELL_VOLTAGE.fullmatch(name)]
+        for signal in (*cells, *(name for pair in EXTREMES for name in pair if name in true)):
+            measured[signal] = self._from_the_cells(signal, time_s, true[signal], lost)
+        for breakage in self._breakages:
+            signal = breakage.fault.column
+            measured[signal] = breakage.read(time_s, measured[signal])
+        if any(breakage.fault.column in cells for breakage in self._breakages):
+            voltages = [measured[name] for name in cells]
+            measured |= {name: extreme(voltages, axis=0) for name, extreme in _OF_THE_CELLS.items()}
         # A controller has no power sensor: it multiplies the two signals that it has.
         measured["power_w"] = measured["current_a"] * measured["voltage_v"]
         return measured
+
+    def _from_the_cells(self, signal: str, time_s: Floats, value: Floats, lost: np.ndarray) -> Floats:
+        """Return a signal of the cells. It has a sensor of its own, but is late and lost with the pack's."""
+        sensors, (name, unit) = self._sensors, _SENSED[1 if signal.endswith("_v") else 2]
+        if not (sensors.dropout_s or getattr(sensors, f"{name}_delay_s")):
+            return value
+        if signal not in self._cell_channels:
+            bus = Sensors(**sensors.model_dump(include={f"{name}_delay_s", "dropout_value"}))
+            self._cell_channels[signal] = _Channel(bus, name, unit, ())
+        return self._cell_channels[signal].read(time_s, value, np.ones(1), np.zeros(0, bool), lost)
 
     def _spikes(self, before_s: Floats, time_s: Floats) -> np.ndarray:
         """Return, for each sensor, which rows have a spike."""

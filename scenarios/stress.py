@@ -1,14 +1,47 @@
 """What a real controller does to an estimator: waking with no history, faulty sensors and few rows."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.documents import Floats
-from .sensors import Measurement
-from .spec.sensor_faults import Sensors
+from .alarms import INJECTED
+from .sensors import Measurement, injected
+from .spec.sensor_faults import Fault, Sensors
+
+
+class _Failure(NamedTuple):
+    """A sensor that fails for the rest of a log: the keys of `[[faults]]`, with a value for each variant."""
+
+    words: str
+    signal: str
+    kind: str
+    values: dict[str, float | None] = {"": None}  # noqa: RUF012
+
+
+FAILURES = {
+    "current-reversed": _Failure("With the current's sign reversed throughout.", "current", "gain", {"": -1}),
+    "current-dead": _Failure("With the current at 0, from under way.", "current", "stuck", {"": 0}),
+    "current-stuck": _Failure(
+        "With the current stuck but for 0.001 C of noise, from under way.", "current", "stuck"
+    ),
+    "current-halved": _Failure("With the current halved, from under way.", "current", "gain", {"": 0.5}),
+    "current-nan": _Failure("With the current NaN, from under way.", "current", "nan"),
+    "voltage-dead": _Failure("With the voltage at 0, from under way.", "voltage", "stuck", {"": 0}),
+    "voltage-stuck": _Failure(
+        "With the voltage stuck but for 0.5 mV of noise, from under way.", "voltage", "stuck"
+    ),
+    "voltage-shifted": _Failure(
+        "With the voltage 7 % high and 7 % low, from under way.",
+        "voltage",
+        "gain",
+        {"high": 1.07, "low": 0.93},
+    ),
+    "voltage-nan": _Failure("With the voltage NaN, from under way.", "voltage", "nan"),
+    "temperature-nan": _Failure("With the temperature NaN, from under way.", "temperature", "nan"),
+}
 
 #: Each condition, in words. C is the capacity per hour; voltages are those of one cell.
 CONDITIONS = {
@@ -26,6 +59,7 @@ CONDITIONS = {
     "skew": "With the voltage 0.5 to 1 s late.",
     "glitches": "Up to 3 C and 0.5 V on 1.5 % of the rows, and all frozen for 2 to 20 s in every 900 s.",
     "sparse": "With only the first row of every 10 s.",
+    **{name: failure.words for name, failure in FAILURES.items()},
 }
 #: The conditions that show how an estimator finds the SOC with sound signals.
 COLD_STARTS = ("start", "restart", "wake", "parked")
@@ -34,10 +68,15 @@ _AWAKE_S = 3600.0
 _WAKE_SHARES = np.array([0.1, 0.35, 0.6, 0.85])
 _MIN_PARKED_S, _MAX_PARKED_STARTS, _MAX_RESTING_C_RATE = 600.0, 4, 0.005
 _SPARSE_S = 10.0
+#: A sensor fails between these shares of the charge that flows in the log.
+_FAILURE_SHARES = (0.15, 0.4)
 
 
 class Trial(NamedTuple):
-    """A log under one condition. `variant` tells a condition's trials apart."""
+    """A log under one condition. `variant` tells a condition's trials apart.
+
+    Where a sensor fails, the column `injected_fault` has its flag.
+    """
 
     condition: str
     variant: str
@@ -67,6 +106,38 @@ def trials(
                 yield Trial(condition, variant, log.iloc[rows])
             for variant, faults in _faults(condition, capacity_ah, cells_series, rng).items():
                 yield Trial(condition, variant, _sensed(log, condition, Sensors(**faults), rng))
+            if condition in FAILURES:
+                yield from _failed(log, condition, capacity_ah, cells_series, rng)
+
+
+def _flowed(log: pd.DataFrame) -> Floats:
+    """Return the charge that has flowed either way by each row, in A s."""
+    time_s = log["time_s"].to_numpy(float)
+    return np.cumsum(np.abs(log["current_a"].to_numpy(float)) * np.diff(time_s, prepend=time_s[0]))
+
+
+def _failed(
+    log: pd.DataFrame, condition: str, capacity_ah: float, cells: int, rng: np.random.Generator
+) -> Iterator[Trial]:
+    """Yield the log with one sensor failed, if it has that signal."""
+    failure, flowed = FAILURES[condition], _flowed(log)
+    elapsed_s = log["time_s"].to_numpy(float) - log["time_s"].iloc[0]
+    row = np.searchsorted(flowed, flowed[-1] * rng.uniform(*_FAILURE_SHARES))
+    from_s = 0.0 if condition == "current-reversed" else elapsed_s[row]
+    # A stuck converter still flickers in its last digit, so equal readings do not give it away.
+    flicker = {
+        "current-stuck": Sensors(current_noise_a=0.001 * capacity_ah),
+        "voltage-stuck": Sensors(voltage_noise_v=0.0005 * cells),
+    }.get(condition)
+    for variant, value in failure.values.items():
+        fault = Fault(signal=failure.signal, kind=failure.kind, value=value, from_s=from_s)  # type: ignore[arg-type]
+        if fault.column in log:
+            broken, flags = _sensed(log, condition, Sensors(), rng, [fault]), injected([fault], elapsed_s)
+            if flicker:
+                broken = broken.mask(
+                    pd.Series(flags != 0, log.index), _sensed(broken, condition, flicker, rng), axis=0
+                )
+            yield Trial(condition, variant, broken.assign(**{INJECTED: flags}))
 
 
 def _rows(condition: str, log: pd.DataFrame, capacity_ah: float, rng: np.random.Generator) -> dict[str, Any]:
@@ -80,7 +151,7 @@ def _rows(condition: str, log: pd.DataFrame, capacity_ah: float, rng: np.random.
     if condition == "sparse":
         return {"": np.unique((time_s - time_s[0]) // _SPARSE_S, return_index=True)[1]}
     if condition == "wake":
-        flowed = np.cumsum(load_a * np.diff(time_s, prepend=time_s[0]))
+        flowed = _flowed(log)
         starts = np.searchsorted(flowed, flowed[-1] * rng.uniform(_WAKE_SHARES[:-1], _WAKE_SHARES[1:]))
     if condition == "parked":
         is_loaded = load_a > _MAX_RESTING_C_RATE * capacity_ah
@@ -119,16 +190,19 @@ def _faults(condition: str, c: float, cells: int, rng: np.random.Generator) -> d
     return faults.get(condition, {})
 
 
-def _sensed(log: pd.DataFrame, condition: str, sensors: Sensors, rng: np.random.Generator) -> pd.DataFrame:
-    signals = ("current_a", "voltage_v", "temperature_c")
-    true: dict[str, Floats] = {
-        name: log[name].to_numpy(float) for name in ("time_s", *signals) if name in log
-    }
+def _sensed(
+    log: pd.DataFrame,
+    condition: str,
+    sensors: Sensors,
+    rng: np.random.Generator,
+    faults: Sequence[Fault] = (),
+) -> pd.DataFrame:
+    true = {str(name): column.to_numpy(float) for name, column in log.select_dtypes("number").items()}
     # Regular spikes are counted in rows, so that a log of any rate gets the same share of them.
     true["time_s"] = (
         np.arange(1.0, len(log) + 1) if condition == "spikes" else true["time_s"] - true["time_s"][0]
     )
     # A glitch is short, so it must not be held over a long row.
     step_s = 1.0 if condition == "glitches" else np.inf
-    read = Measurement(sensors, int(rng.integers(2**63)), step_s=step_s).read(true)
-    return log.assign(**{name: read[name] for name in (*signals, "power_w") if name in log})
+    read = Measurement(sensors, int(rng.integers(2**63)), step_s=step_s, faults=faults).read(true)
+    return log.assign(**{name: x for name, x in read.items() if name in log and x is not true[name]})

@@ -18,15 +18,17 @@ from ..core.progress import show_progress, task
 from ..vehicle import Car, Cycle, PowerLimits
 from ..vehicle.cycles import Parked
 from ..vehicle.trip import as_table
+from .alarms import INJECTED
 from .columns import PIECE_ROWS, Columns
 from .cosim.instance import FmuError
-from .cosim.outputs import Outputs
+from .cosim.outputs import Outputs, per_cell
 from .cosim.port_map import Value
-from .fmu_under_test import FmuUnderTest, Pack
+from .fmu_under_test import FmuFile, FmuUnderTest, Pack
+from .log_replay import replay_log
 from .metrics import QUANTITIES
 from .plant_car import PlantCar, open_plant
 from .results import Case, Recording
-from .sensors import Measurement
+from .sensors import Measurement, injected
 from .spec.conditions import Conditions
 from .spec.names import entries
 from .spec.scenario import OutsideFmu
@@ -35,9 +37,11 @@ from .spec.scenario import OutsideFmu
 #: or one on discharge alone in W, or None.
 Control = Callable[[Mapping[str, float]], PowerLimits | float | None]
 
-#: Over several of the car's steps, these are averaged. The other signals are taken at the end.
+#: Over several of the car's steps, these and the cells' voltages are averaged. The rest is taken at the end.
 _HELD = ("current_a", "voltage_v", "power_w", "motor_load", "motor_torque_nm", "motor_speed_rad_s")
 _LIMIT_PORTS = ("discharge_power_limit", "charge_power_limit")
+#: Balancing takes hours, so its loop is closed only after this many of the car's steps.
+_BALANCING_STEPS = 120
 
 
 class _Sampler:
@@ -47,12 +51,17 @@ class _Sampler:
         scenario, self._car_steps, self._car_step_s = given.scenario, given.car_steps, given.car_step_s
         # By name, so that a cycle gets the same noise whichever others are run with it.
         key = zlib.crc32(cycle.encode(errors="replace"))
-        self._measurement = Measurement(scenario.sensors, scenario.seed, key, step_s=scenario.step_s)
+        self._faults = given.faults(cycle)
+        self._measurement = Measurement(
+            scenario.sensors, scenario.seed, key, step_s=scenario.step_s, faults=self._faults
+        )
         self._left: dict[str, Floats] = {}
         self._last_tick = -1.0
 
     def read(self, rows: dict[str, Floats]) -> tuple[dict[str, Floats], dict[str, Floats]] | None:
         true = rows if self._car_steps == 1 else self._communicated(rows)
+        if true and self._faults:
+            true[INJECTED] = injected(self._faults, true["time_s"])
         return (true, self._measurement.read(true)) if true else None
 
     def _communicated(self, rows: dict[str, Floats]) -> dict[str, Floats]:
@@ -65,7 +74,9 @@ class _Sampler:
             return {}
         weights, starts = np.diff(ticks[:stop], prepend=self._last_tick), np.append(0, ends[:-1] + 1)
         true, self._last_tick = {name: column[ends] for name, column in rows.items()}, ticks[stop - 1]
-        for name in rows.keys() & _HELD:
+        for name in (
+            name for name in rows if name in _HELD or (name.startswith("cell_") and name.endswith("_v"))
+        ):
             true[name] = np.add.reduceat(rows[name][:stop] * weights, starts) / np.add.reduceat(
                 weights, starts
             )
@@ -84,62 +95,83 @@ def _parts(given: Conditions, cycle: Cycle) -> Iterator[Cycle]:
         yield replace(cycle, legs=(leg,))
 
 
-def _our_car(given: Conditions, cycle: str, truth: bool) -> Car:
-    scenario = given.scenario
+def _car(
+    given: Conditions, cycle: str, fmus: Sequence[FmuUnderTest], plant: FmuFile | None
+) -> Car | PlantCar:
+    """Return the car at the start. If an FMU estimates health, energy or power, it logs their true values."""
+    scenario, start_c = given.scenario, given.scenario.initial_temperature_c
+    if plant:
+        warmth = {} if start_c is None else {"initial_temperature": start_c}
+        return PlantCar(
+            given, plant, given.cycles[cycle], ambient_temperature=given.ambient_c(cycle), **warmth
+        )
     return Car.starting(
         given.cycles[cycle],
         given.vehicle,
         initial_soc=scenario.initial_soc,
         ambient_c=given.ambient_c(cycle),
         seed=scenario.seed,
-        truth=truth,
+        initial_temperature_c=start_c,
+        per_cell=scenario.per_cell,
+        truth=any(port in QUANTITIES for fmu in fmus for port in fmu.fmu.outputs),
         power_horizon_s=scenario.power_horizon_s,
         every_row=scenario.every_row,
         communication_step_s=scenario.step_s,
     )
 
 
+def true_columns(given: Conditions, cycle: str, fmus: Sequence[FmuUnderTest]) -> list[str]:
+    """Return the names of the true signals that a trip over a cycle will have with these FMUs."""
+    with open_plant(given) as plant:
+        return list(_car(given, cycle, fmus, plant).take_log())
+
+
 def drive(
     given: Conditions,
     cycle: str,
     fmus: Sequence[FmuUnderTest] = (),
-    control: Callable[[dict[str, float]], PowerLimits] | None = None,
+    loop: "_Loop | None" = None,
     is_isolated: bool = True,
 ) -> Recording:
-    """Return the trip over the cycle of that name. With no `control`, it serves any number of FMUs.
+    """Return the trip over the cycle of that name. With no `loop`, it serves any number of FMUs.
 
     Args:
         given: The scenario.
         cycle: The cycle's name.
         fmus: If one of them estimates health, energy or power, the log also has their true values.
-        control: Gets each row of the car's log, and returns the limits for its next step.
+        loop: An FMU that runs while the car drives, and acts on it.
         is_isolated: Whether a plant FMU runs in a child process.
     """
     route, ageing, sampler = given.cycles[cycle], given.scenario.ageing, _Sampler(given, cycle)
     log, measured = Columns(), Columns()
     true = log if given.car_steps == 1 else Columns()
-    truth = any(port in QUANTITIES for fmu in fmus for port in fmu.fmu.outputs)
     total_s, done_s, is_long = route.duration_s, 0.0, len(route.legs) > 1
+
+    def keep_rows() -> dict[str, Floats] | None:
+        """Take the car's new rows, and return what the sensors read of them, if anything."""
+        if not len((rows := car.take_log())["time_s"]):
+            return None
+        if "soh" in rows:  # The car counts from its own start, and an FMU from a fresh cell.
+            rows["soh"] *= ageing.capacity_share
+            rows["resistance_factor"] *= ageing.resistance_factor
+        if sampled := sampler.read(rows):
+            measured.append(sampled[1])
+            if true is not log:
+                true.append(sampled[0])
+        log.append(rows)
+        return sampled[1] if sampled else None
+
     with open_plant(given, is_isolated) as plant, task(f"Driving {cycle}", total_s or None) as advance:
-        car: Car | PlantCar = (
-            PlantCar(given, plant, route, ambient_temperature=given.ambient_c(cycle))
-            if plant
-            else _our_car(given, cycle, truth)
-        )
+        car = _car(given, cycle, fmus, plant)
         for part in _parts(given, route):
             if ageing.fades and isinstance(car, Car):
                 car.age(*ageing.since_start(done_s / max(total_s - (route.legs[-1].duration_s or 0.0), 1.0)))
             with show_progress(None) if is_long else nullcontext():
-                car.follow(part, given.car_step_s, control and (lambda _: control(car.row)))
-            if len((rows := car.take_log())["time_s"]):
-                if "soh" in rows:  # The car counts from its own start, and an FMU from a fresh cell.
-                    rows["soh"] *= ageing.capacity_share
-                    rows["resistance_factor"] *= ageing.resistance_factor
-                log.append(rows)
-                if sampled := sampler.read(rows):
-                    measured.append(sampled[1])
-                    if true is not log:
-                        true.append(sampled[0])
+                if loop:
+                    loop.follow(car, part, keep_rows)
+                else:
+                    car.follow(part, given.car_step_s)
+            keep_rows()
             if car.end_reason:
                 break
             done_s += part.duration_s
@@ -163,8 +195,19 @@ def parameters(given: Conditions, fmu: FmuUnderTest, initial_soc: float) -> dict
 
 
 def is_obeyed(given: Conditions, fmu: FmuUnderTest) -> bool:
-    """Return whether the car keeps within this FMU's power limits, so that it needs a trip of its own."""
+    """Return whether the car keeps within this FMU's power limits."""
     return given.scenario.obey_power_limits and any(port in fmu.fmu.outputs for port in _LIMIT_PORTS)
+
+
+def is_balanced(given: Conditions, fmu: FmuUnderTest) -> bool:
+    """Return whether the pack bleeds as this FMU says."""
+    can_bleed = given.vehicle.pack.balancing_current_a > 0 and not given.scenario.plant
+    return can_bleed and "cell_balance[1]" in fmu.fmu.outputs
+
+
+def needs_own_trip(given: Conditions, fmu: FmuUnderTest) -> bool:
+    """Return whether an FMU's outputs act on the car."""
+    return is_obeyed(given, fmu) or is_balanced(given, fmu)
 
 
 def co_simulate(
@@ -176,16 +219,20 @@ def co_simulate(
     is_isolated: bool = True,
 ) -> Case:
     """Return an FMU's case on a `recording`, or on a trip of its own where a loop is closed."""
-    if recording and not is_obeyed(given, fmu):
+    if recording and cycle in given.logs:
+        case = replay_log(given, cycle, fmu, recording)
+    elif recording and not needs_own_trip(given, fmu):
         case = fmu.replay(cycle, recording, parameters(given, fmu, float(recording.true["soc"][0])))
     else:
         loop = _Loop(given, cycle, fmu, control)
-        recording = drive(given, cycle, [fmu], loop.limits, is_isolated)
+        recording = drive(given, cycle, [fmu], loop, is_isolated)
         case = fmu.case(cycle, recording, loop.answers(), loop.values)
     lacks = {
         "parameter initial_soc, so it is not told the SOC at the start": given.scenario.tell_initial_soc
         and "initial_soc" not in case.parameters,
         "power limit for the car to obey": given.scenario.obey_power_limits and not is_obeyed(given, fmu),
+        "output cell_balance, so nothing balances the pack": given.vehicle.pack.balancing_current_a > 0
+        and not is_balanced(given, fmu),
         "input asleep, so it runs on while the controller sleeps": "asleep" in recording.true
         and "asleep" not in fmu.fmu.inputs,
     }
@@ -193,7 +240,7 @@ def co_simulate(
 
 
 class _Loop:
-    """An FMU that is stepped while the car drives, and the limits that follow from its outputs."""
+    """An FMU that is stepped while the car drives, and the limits and the balancing that follow from it."""
 
     def __init__(self, given: Conditions, cycle: str, fmu: FmuUnderTest, control: Control | None) -> None:
         self._given, self._fmu, self._control = given, fmu, control
@@ -202,9 +249,31 @@ class _Loop:
         self._pieces, self._times, self._rows = list[Outputs](), list[float](), list[dict[str, float]]()
         self._seen_s, self._stepped_s, self._limits = -1.0, 0.0, PowerLimits()
         self._outputs: dict[str, float] = {}
+        self._is_balanced = is_balanced(given, fmu)
 
-    def limits(self, row: dict[str, Any]) -> PowerLimits:
-        """Take a row of the car's log. The last row of a leg comes again as the first of the next."""
+    def follow(self, car: Car | PlantCar, part: Cycle, read: Callable[[], dict[str, Floats] | None]) -> None:
+        """Take `car` through `part`. `read` gives what the sensors have read since it was last called."""
+        step_s = self._given.car_step_s
+        if self._is_obeyed or self._control or not (self._is_balanced and isinstance(car, Car)):
+            car.follow(part, step_s, lambda _: self._limits_for(car))
+            return
+        for _ in car.in_pieces(part, step_s, _BALANCING_STEPS):
+            if measured := read():
+                self.values = self.values or parameters(
+                    self._given, self._fmu, self._given.scenario.initial_soc
+                )
+                options = {"resume": bool(self._pieces), "step_s": self._given.scenario.step_s}
+                self._pieces.append(self._fmu.call("run_arrays", measured, self.values, **options))
+                self._balance(car, self._pieces[-1])
+
+    def _balance(self, car: Car, outputs: Mapping[str, Any]) -> None:
+        charge_ah = np.atleast_2d(per_cell(outputs, "cell_balance"))[-1]
+        # An FMU that has ended its run gives NaN, and so asks for nothing.
+        car.balance(np.fmax(charge_ah, 0.0))
+
+    def _limits_for(self, car: Car | PlantCar) -> PowerLimits:
+        """Take the car's latest row. The last row of a leg comes again as the first of the next."""
+        row: dict[str, Any] = car.row
         is_new, self._seen_s = row["time_s"] > self._seen_s, row["time_s"]
         if not (is_new and (sampled := self._sampler.read({k: np.array([x]) for k, x in row.items()}))):
             return self._limits
@@ -220,6 +289,8 @@ class _Loop:
         self._stepped_s, self._outputs = now["time_s"], answer or self._outputs
         self._times.append(now["time_s"])
         self._rows += [answer] if answer else []
+        if answer and self._is_balanced and isinstance(car, Car):
+            self._balance(car, answer)
         asked = self._control(now | self._outputs) if self._control else None
         limits = asked if isinstance(asked, tuple) else (asked, None)
         self._limits = PowerLimits(*map(self._within, limits, _LIMIT_PORTS))
@@ -237,6 +308,7 @@ class _Loop:
 
     def answers(self) -> list[Outputs]:
         """Return the FMU's outputs so far, in pieces."""
-        self._pieces.append(self._fmu.call("collect", self._times, self._rows))
+        if self._times:
+            self._pieces.append(self._fmu.call("collect", self._times, self._rows))
         self._times, self._rows = [], []
         return self._pieces

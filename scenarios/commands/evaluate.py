@@ -1,11 +1,11 @@
 """Replaying labelled logs through models and FMUs: `socfmu evaluate`."""
 
 import math
-import re
+import os
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,33 +13,44 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from ...core.documents import Document, validate
+from ...core.documents import Document, refusal, validate
 from ...core.errors import InputError, suggest, unknown
 from ...core.output import StrPath, atomic_folder
-from ...core.progress import notices, task
+from ...core.progress import muted, notices
 from ...estimators import Metrics, Model, load_model
-from ...logs import ReadOptions, load_logs, write_csv
-from ...logs.charge import count_charge
-from ...logs.labels import CapacityError
+from ...logs import ReadOptions, find_logs, write_csv
+from ..alarms import DELAYS, INJECTED
 from ..cosim.archive import read_description, read_provenance
 from ..cosim.instance import FmuError
 from ..cosim.port_map import PortMap, settable
 from ..fmu_under_test import FmuUnderTest, Pack
-from ..log_battery import packs, range_warnings, shown_capacity_ah, some
-from ..metrics import QUANTITIES, delivered_wh
-from ..report.evaluation import EvaluationReport
-from ..results import COLUMNS, NAMES, Recording, Row
-from ..spec.names import distinct
-from ..stress import CONDITIONS, Trial, trials
+from ..log_battery import packs, range_warnings, some
+from ..report.verdict import as_text
+from ..results import COLUMNS, FURTHER_COLUMNS, NAMES, Row
+from ..spec.measured_logs import labelled
+from ..spec.names import distinct, spellings
+from ..spec.requirements import Requirement
+from ..spec.scenario_file import load_requirements
+from ..spec.texts import is_among
+from ..stress import CONDITIONS
+from ..verdicts.checks import Verdicts
+from ..verdicts.evidence import evidence, of_built
+from ..verdicts.junit import JUnit
+from ..verdicts.preflight import unanswered
+from .replays import Replays, Traces, requirements_on, traced
 
-_TRACED_SIGNALS = ("time_s", "current_a", "voltage_v", "temperature_c", "soc", "asleep")
-_MAX_CELL_V, _NOMINAL_CELL_V = 5.5, 3.7
-_TRUTHS = tuple(quantity.truth for quantity in QUANTITIES.values())
-#: A log whose SOC moves by this much shows its battery's health.
-_MIN_SWING_FOR_SOH = 0.3
 # Columns keep their places from one release to the next, so the newer ones come last.
 _SUMMED_UP = ("settled_max_error", "converge_s", "coverage", "mean_std")
-_COLUMNS = list(dict.fromkeys((*NAMES, "condition", "variant", *Metrics._fields, *_SUMMED_UP, *COLUMNS)))
+_COLUMNS = (
+    *NAMES,
+    "condition",
+    "variant",
+    *Metrics._fields,
+    *_SUMMED_UP,
+    *COLUMNS,
+    *FURTHER_COLUMNS,
+    "trace_file",
+)
 
 
 class _Arguments(Document):
@@ -57,11 +68,20 @@ class Evaluation:
         metrics: A row for each replay.
         summary: A row for each estimator, protocol and condition.
         warnings: A sentence for logs that were in the training data, or that leave its ranges.
+        failures: A sentence for each missed requirement.
+        requirements: The rows of requirements.csv: each limit, with its worst case.
     """
 
     metrics: pd.DataFrame
     summary: pd.DataFrame
     warnings: tuple[str, ...]
+    failures: tuple[str, ...] = ()
+    requirements: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+
+    @property
+    def passed(self) -> bool:
+        """Whether every requirement was met."""
+        return not self.failures
 
 
 def evaluate(
@@ -78,6 +98,11 @@ def evaluate(
     cells_series: int | None = None,
     cells_parallel: int | None = None,
     by_time: bool = False,
+    requirements: StrPath | Mapping[str, Any] | None = None,
+    expect: Mapping[str, Any] | None = None,
+    junit: StrPath | None = None,
+    worst_traces: bool = False,
+    command: Sequence[str] = (),
 ) -> Evaluation:
     """Replay logs through models and FMUs, and score them. None sees a label or is told the first SOC.
 
@@ -94,6 +119,11 @@ def evaluate(
         cells_series: The logs' cells in series. By default the model's, or else what a log shows.
         cells_parallel: The logs' cells in parallel. By default the model's.
         by_time: Weigh each row by the length of its step, as `run` does. By default all rows count the same.
+        requirements: A TOML file or a mapping with `require` and `expect`. `cycles` name logs or conditions.
+        expect: Further keys of `[expect]`, such as `{"rmse": 0.02}`.
+        junit: A file for the verdicts as JUnit XML.
+        worst_traces: Write only the traces that missed a requirement, and the worst of each condition.
+        command: The words after `socfmu`, for the evidence. By default it has this Python's command line.
 
     Returns:
         The errors of each replay, and their summary.
@@ -120,6 +150,9 @@ def evaluate(
         raise InputError("Give at least one model file (.json) or FMU (.fmu), and at least one log.")
     stated: dict[str, Any] = {key: count for key, count in counts.items() if count}
     stated |= {"capacity": capacity_ah} if stated and capacity_ah else {}
+    paths = [Path(one) for one in (*sources, requirements) if isinstance(one, str | os.PathLike)]
+    record = JUnit(junit, paths)
+    verdicts = Verdicts(load_requirements(requirements, expect or {}), record.add)
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(atomic_folder(out))
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
@@ -129,8 +162,16 @@ def evaluate(
             raise FmuError("\n".join(errors))
         first = next(filter(None, (fmu.pack(stated) for fmu in fmus)), Pack(1, cells_parallel or 1, 0.0))
         battery_ah = (capacity_ah or first.capacity) * first.cells_parallel or None
-        tables = _load(log_sources, battery_ah, capacity_ah is None, initial_soc, read_options)
-        replays = _Replays(tables, chosen, seed, by_time, folder)
+        found_logs = labelled(log_sources, battery_ah, capacity_ah is None, initial_soc, read_options)
+        names = distinct(spellings(Path(str(log.attrs.get("name", "log")))) for log in found_logs)
+        tables = dict(zip(names, found_logs, strict=True))
+        if lines := [line for one in verdicts.requirements for line in _unmatched(one, fmus, tables, chosen)]:
+            raise refusal(
+                requirements if isinstance(requirements, str | os.PathLike) else "The requirements",
+                list(dict.fromkeys(lines)),
+            )
+        traces = None if folder is None else Traces(folder, not worst_traces)
+        replays = Replays(tables, chosen, seed, by_time, verdicts, traces)
         # All FMUs get the same faults, which are sized for the battery that the first of ours is told.
         for fmu in sorted(fmus, key=lambda fmu: fmu.model is None):
             try:
@@ -142,24 +183,64 @@ def evaluate(
                 continue
             rows += found
             warnings += _warnings(fmu, found, {name: (tables[name], own[name]) for name in tables})
-        if errors and not rows:
-            raise FmuError("\n".join(errors))
-        if not rows:
+        if not rows and not errors:
             raise InputError(
                 f"No log has a row to start from under {', '.join(chosen)}. Choose another condition."
             )
-        order = [fmu.name for fmu in fmus]
-        metrics = pd.DataFrame(sorted(rows, key=lambda row: order.index(row["estimator"])), columns=_COLUMNS)
-        evaluation = Evaluation(metrics, summarise(metrics), tuple(warnings))
-        if folder:
-            write_csv(metrics, folder / "metrics.csv")
-            write_csv(evaluation.summary, folder / "summary.csv")
-            replays.report.page(metrics, evaluation.summary, [*errors, *warnings]).write(
-                folder / "report.html"
+        for number, text in enumerate(errors):
+            verdicts.judge(
+                f"failed FMU {number + 1}", {"protocol": "unknown", "reason": text}, verdicts.requirements
             )
+        failures, table, facts = (*replays.misses, *map(str, verdicts.unchecked())), verdicts.table(), {}
+        if folder or junit:
+            with muted():
+                paths += find_logs([one for one in log_sources if not isinstance(one, pd.DataFrame)])
+            facts = evidence(command, seed, paths)
+            for fmu, source in ((fmu, f"built for {fmu.name}") for fmu in fmus if not fmu.is_isolated):
+                facts |= of_built(fmu.path, Path(source))
+        if rows:
+            if traces:
+                traces.finish()
+            order = [fmu.name for fmu in fmus]
+            columns = list(dict.fromkeys((*_COLUMNS, *(key for row in rows for key in row))))
+            metrics = pd.DataFrame(
+                sorted(rows, key=lambda row: order.index(row["estimator"])), columns=columns
+            )
+            evaluation = Evaluation(metrics, summarise(metrics), tuple(warnings), failures, table)
+        if rows and folder:
+            for name, content in (
+                ("metrics", metrics),
+                ("summary", evaluation.summary),
+                ("requirements", table),
+            ):
+                write_csv(content, folder / f"{name}.csv")
+            page = replays.report.page(metrics, evaluation.summary, table, [*errors, *warnings], facts)
+            page.write(folder / "report.html")
+    record.write("evaluate", facts, as_text(table))
     if errors:
-        raise FmuError("\n".join(errors) + ("" if out is None else f" The other results are in {out}."))
+        raise FmuError(
+            "\n".join(errors) + (f" The other results are in {out}." if rows and out is not None else "")
+        )
     return evaluation
+
+
+def _unmatched(
+    requirement: Requirement, fmus: list[FmuUnderTest], logs: dict[str, pd.DataFrame], conditions: list[str]
+) -> Iterator[str]:
+    """Yield a line for each part of a requirement that matches nothing."""
+    for text in requirement.cycles or ():
+        if not is_among(text, {*map(str.lower, logs), *conditions}):
+            cure = suggest(text, [*conditions, *logs])
+            yield f"{requirement.id}: there is no log or condition {text!r}. {cure:.600}"
+    if requirement.is_of_the_car:
+        yield f"{requirement.id}: {requirement.figure} is a figure of the car, which a log does not have."
+    names = [name for name in logs if any(requirements_on([requirement], name, one) for one in conditions)]
+    if not names and not requirement.cycles:
+        yield f"{requirement.id}: {requirement.figure} needs a failed sensor. Add --stress."
+    for name in names:
+        if (length_s := np.ptp(logs[name]["time_s"].to_numpy())) < requirement.from_s:
+            yield f"{requirement.id}: from_s is {requirement.from_s:g}, and {name} ends at {length_s:.10g} s."
+        yield from unanswered(requirement, fmus, traced([*logs[name], INJECTED]), name)
 
 
 def _listed(given: Any) -> list[Any]:
@@ -168,15 +249,11 @@ def _listed(given: Any) -> list[Any]:
     )
 
 
-def _spellings(path: Path) -> list[str]:
-    return [path.stem, path.name, f"{path.absolute().parent.name}/{path.stem}"]
-
-
 def _fmus(
     sources: Sequence[Model | StrPath], ports: PortMap, folder: Path, errors: list[str]
 ) -> list[FmuUnderTest]:
     """Return the FMUs. Names, units and sign in `ports` are for other makers'; a parameter goes to all."""
-    names = distinct([one.estimator] if isinstance(one, Model) else _spellings(Path(one)) for one in sources)
+    names = distinct([one.estimator] if isinstance(one, Model) else spellings(Path(one)) for one in sources)
     fmus, known, is_mapped = [], set[str](), False
     for number, (name, source) in enumerate(zip(names, sources, strict=True)):
         if isinstance(source, Model) or Path(source).suffix.lower() != ".fmu":
@@ -202,29 +279,6 @@ def _fmus(
     return fmus
 
 
-def _load(
-    sources: list[Any],
-    capacity_ah: float | None,
-    is_assumed: bool,
-    initial_soc: float | None,
-    options: ReadOptions | None,
-) -> dict[str, pd.DataFrame]:
-    try:
-        logs = load_logs(sources, capacity_ah, initial_soc, options)
-    except CapacityError as error:
-        if not is_assumed:
-            raise
-        try:  # Logs of another battery than the model's need no capacity if they have labels.
-            logs = load_logs(sources, None, initial_soc, options)
-        except InputError:
-            raise error from None
-    paths = [Path(str(log.attrs.get("name", "log"))) for log in logs]
-    for path, log in zip(paths, logs, strict=True):
-        if log["soc"].isna().all():
-            raise InputError(f"{path} has no row with a SOC to compare with. Leave it out.")
-    return dict(zip(distinct(map(_spellings, paths)), logs, strict=True))
-
-
 def _warnings(
     fmu: FmuUnderTest, rows: list[Row], logs: dict[str, tuple[pd.DataFrame, Pack | None]]
 ) -> list[str]:
@@ -235,78 +289,6 @@ def _warnings(
     for text in sentences:
         notices.warning("%s", text)
     return sentences
-
-
-class _Replays:
-    """Each log under each condition. A trace is written as soon as it is made."""
-
-    def __init__(
-        self,
-        logs: dict[str, pd.DataFrame],
-        conditions: list[str],
-        seed: int,
-        by_time: bool,
-        folder: Path | None,
-    ) -> None:
-        self._logs, self._conditions, self._seed = logs, conditions, seed
-        self._by_time, self._folder, self._stems = by_time, folder, set[str]()
-        self._prepared: dict[str, tuple[pd.DataFrame, float, int]] = {}
-        self.report = EvaluationReport()
-
-    def size_faults(self, own: dict[str, Pack | None], capacity_ah: float | None, series: int | None) -> None:
-        """Settle the battery of each log, unless that is done. With no FMU of ours, the log must show it."""
-        for name, log in () if self._prepared else self._logs.items():
-            pack = own[name]
-            battery_ah = capacity_ah or (pack.capacity_ah if pack else shown_capacity_ah(log))
-            if self._conditions != ["start"] and not battery_ah:
-                raise InputError(
-                    f"{name} does not show its battery's capacity, which sizes the faults. Give --capacity."
-                )
-            cells = pack.cells_series if pack else series or _likely_series(log)
-            rested = _with_rests(name, log, battery_ah)
-            self._prepared[name] = (
-                rested.assign(delivered_wh=delivered_wh(rested)),
-                battery_ah or 0.0,
-                cells,
-            )
-
-    def rows(self, fmu: FmuUnderTest, own: dict[str, Pack | None]) -> Iterator[Row]:
-        """Yield the row of each replay through one FMU, which is told the battery in `own`."""
-        with task(f"Replaying the logs through {fmu.name}", sum(map(len, self._logs.values()))) as advance:
-            for name, (log, battery_ah, cells) in self._prepared.items():
-                values, pack = fmu.parameters(own[name]), own[name]
-                protocol = fmu.protocol(self._logs[name], values)
-                if "soh" in fmu.fmu.outputs and "soh" not in log and pack:
-                    is_shown = np.ptp(log["soc"].dropna()) >= _MIN_SWING_FOR_SOH
-                    log = log.assign(
-                        soh=((is_shown and shown_capacity_ah(log)) or math.nan) / pack.capacity_ah
-                    )
-                for trial in trials(log, battery_ah, cells, self._seed, self._conditions):
-                    if trial.log["soc"].notna().any():
-                        yield self._row(fmu, name, trial, values, protocol)
-                    else:
-                        notices.warning("%s has no label for %s %s, which is left out.", name, *trial[:2])
-                advance(len(log))
-
-    def _row(self, fmu: FmuUnderTest, name: str, trial: Trial, values: dict[str, Any], protocol: str) -> Row:
-        signals = {str(key): column.to_numpy() for key, column in trial.log.items()}
-        true = {key: signals[key] for key in (*_TRACED_SIGNALS, *_TRUTHS, "delivered_wh") if key in signals}
-        measured = {key: column for key, column in signals.items() if key not in ("soc", *_TRUTHS)}
-        try:
-            case = fmu.replay(name, Recording(true, measured), values, protocol)
-        except InputError as error:
-            raise type(error)(f"{fmu.name} on {name} ({trial.condition}): {error}") from None
-        row = case.row(self._by_time) | {"condition": trial.condition, "variant": trial.variant}
-        if self._folder:
-            trace = case.trace.drop(columns="delivered_wh")
-            self.report.add(row, trace, case.scored)
-            write_csv(trace, self._folder / _trace_name(row, self._stems))
-        return row
-
-
-def _likely_series(log: pd.DataFrame) -> int:
-    voltage_v = float(log["voltage_v"].median())
-    return 1 if voltage_v <= _MAX_CELL_V else round(voltage_v / _NOMINAL_CELL_V)
 
 
 def summarise(metrics: pd.DataFrame) -> pd.DataFrame:
@@ -325,34 +307,14 @@ def summarise(metrics: pd.DataFrame) -> pd.DataFrame:
                 **group[["coverage", "mean_std"]].mean(skipna=False),
                 **group[["soh_error", "resistance_factor_error", "energy_error", "max_power_ratio"]].max(),
                 **group[["energy_fall_error", "discharge_power_ratio", "charge_power_ratio"]].median(),
+                "worst_case": " ".join(
+                    group.loc[group["rmse"].fillna(math.inf).idxmax(), ["cycle", "variant"]]
+                ).strip(),
+                "worst_coverage": group["coverage"].min(skipna=False),
+                **group[["soce_error", "soc_min_error", "soc_max_error", "cell_soc_error", *DELAYS]].max(),
+                "median_diagnosis_delay_s": group["diagnosis_delay_s"].median(),
+                **group[["misled_share", "unsafe_share", "false_alarm_share"]].mean(),
+                "worst_misled_share": group["misled_share"].max(),
             }
         )
     return pd.DataFrame(rows)
-
-
-def _with_rests(name: str, log: pd.DataFrame, capacity_ah: float | None) -> pd.DataFrame:
-    """Return the log with a row of rest in each gap over which the next row's current cannot have flowed."""
-    time_s, current, voltage = (log[signal].to_numpy(float) for signal in _TRACED_SIGNALS[:3])
-    count = count_charge(time_s, current, voltage, capacity_ah or float(np.abs(current).max()) or 1.0)
-    ends = count.gaps[(np.diff(count.charge_ah)[count.gaps - 1] == 0.0) & (current[count.gaps] != 0.0)]
-    if not ends.size:
-        return log
-    notices.warning(
-        "%s: took %d gap(s) as a rest, the first ending at %.0f s.", name, ends.size, time_s[ends[0]]
-    )
-    # The side with less current is nearer to the voltage at rest.
-    calmer = ends - (np.abs(current[ends - 1]) < np.abs(current[ends]))
-    still = {signal: 0.0 for signal in ("current_a", "power_w", "motor_load", "speed_m_s") if signal in log}
-    rests = log.iloc[calmer].assign(time_s=time_s[ends] - 1.0, soc=math.nan, **still)
-    return pd.concat([log, rests]).sort_values("time_s", ignore_index=True)
-
-
-def _trace_name(row: dict[str, Any], taken: set[str]) -> str:
-    """Return a file name that is valid on any system, and not yet `taken` in any letter case."""
-    is_plain = row["condition"] == "start"
-    parts = [row["cycle"][:80], row["estimator"][:40], row["protocol"] if is_plain else row["condition"]]
-    stem = re.sub(r"[^\w-]", "_", "_".join(filter(None, [*parts, row["variant"]])))
-    while stem.lower() in taken:
-        stem += "_"
-    taken.add(stem.lower())
-    return f"{stem}.csv" if is_plain else f"stress/{stem}.csv"

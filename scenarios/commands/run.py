@@ -1,5 +1,6 @@
 """The main job, `socfmu run`: simulate, train, export, co-simulate, check and report."""
 
+import itertools
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,14 +25,31 @@ from ..cosim.instance import FmuError
 from ..cosim.plant import PlantMap
 from ..cosim.port_map import PortMap
 from ..fmu_under_test import FmuUnderTest
+from ..log_replay import recorded
 from ..report.run_page import run_page
-from ..results import COLUMNS, NAMES, PAPER_FIGURES, TRIP_COLUMNS, Case, PaperFigures, Recording, Results
-from ..spec.conditions import Conditions, Files, conditions
+from ..report.verdict import as_text
+from ..results import (
+    COLUMNS,
+    FURTHER_COLUMNS,
+    NAMES,
+    PAPER_FIGURES,
+    TRIP_COLUMNS,
+    Case,
+    PaperFigures,
+    Recording,
+    Results,
+    Row,
+)
+from ..spec.conditions import Conditions, Files, conditions, input_files
 from ..spec.names import built_in, entries, file_stems, routes
 from ..spec.scenario import Scenario
 from ..spec.scenario_file import BYTES_A_ROW, load_selection
 from ..training import fit, prepare
-from ..trips import Control, co_simulate, drive, is_obeyed
+from ..trips import Control, co_simulate, drive, needs_own_trip
+from ..verdicts.checks import BASELINE, Check, Verdicts, measures
+from ..verdicts.evidence import evidence, of_built
+from ..verdicts.junit import JUnit
+from ..verdicts.preflight import require_answers
 
 # Columns keep their places from one release to the next, so the newer ones come last.
 _FIRST_COLUMNS = (
@@ -40,7 +58,7 @@ _FIRST_COLUMNS = (
 )
 #: Training holds a whole log in memory.
 _MAX_FITTED_STEPS = 1_000_000
-_COLUMNS = list(dict.fromkeys((*_FIRST_COLUMNS, *TRIP_COLUMNS, *COLUMNS)))
+_COLUMNS = list(dict.fromkeys((*_FIRST_COLUMNS, *TRIP_COLUMNS, *COLUMNS, *FURTHER_COLUMNS)))
 
 
 def run(
@@ -58,13 +76,16 @@ def run(
     values: Mapping[str, Any] | None = None,
     update_baseline: bool = False,
     control: Control | None = None,
+    junit: StrPath | None = None,
+    partial: bool = False,
+    command: Sequence[str] = (),
 ) -> Results:
     """Run a scenario: drive its cycles, train and build its estimators, and score every FMU.
 
     Args:
         scenario: A TOML file, a `Scenario`, or a mapping with its keys. By default `elm` on NEDC and WLTC.
         out: The folder for the report, the tables, the models and the FMUs. With None, nothing is written.
-        cycles: Names or cycle files, in place of the scenario's.
+        cycles: Names or cycle files, in place of the scenario's cycles and logs. One of its logs by name too.
         estimators: Names or model files. With `fmus`, they replace both of the scenario's lists.
         fmus: FMU files, or the names of the scenario's.
         ports: Where those FMUs differ from ours, and their parameters.
@@ -76,6 +97,9 @@ def run(
         update_baseline: Save this run as the scenario's baseline, and compare nothing with it.
         control: Gets the measured signals and the FMU's outputs after each step, and returns the
             next step's `PowerLimits`, or a limit on discharge alone in W, or None.
+        junit: A file for the verdicts as JUnit XML.
+        partial: Go on without the requirements on the cycles and logs that `cycles` leaves out.
+        command: The words after `socfmu`, for the evidence. By default it has this Python's command line.
 
     Returns:
         The metrics, the traces and the trips. A missed expectation is in `failures`, and raises nothing.
@@ -93,57 +117,80 @@ def run(
     cycles, estimators, fmus = map(_many, (cycles, estimators, fmus))
     files: Files = {}
     selection = (cycles, estimators, fmus, ports, plant, plant_ports)
-    loaded = load_selection(scenario, {**(values or {}), **flags}, *selection, files)
-    inputs = _inputs(loaded, files)
+    loaded = load_selection(scenario, {**(values or {}), **flags}, *selection, files, partial)
+    inputs = input_files(loaded, files)
     regression = Regression(loaded, update_baseline, bool(cycles or estimators or fmus), inputs)
     given = conditions(
         loaded.model_copy(update={"every_row": True}) if regression.has_every_row else loaded, files
     )
+    record = JUnit(junit, inputs)
     if out is not None:
         _check_room(loaded, Path(out), inputs)
     _check_disk(given, out)
     if loaded.sweep:
         notices.info("This is one run of the scenario as it stands. For its [sweep], use socfmu sweep.")
+    facts = evidence(
+        command,
+        loaded.seed,
+        [*inputs, *([regression.path] if regression.is_compared and regression.path else [])],
+    )
+    verdicts, suite = (
+        Verdicts(given.requirements(), record.add),
+        loaded.file.stem if loaded.file else "scenario",
+    )
     with _workplace(out) as folder:
         work = _Work(given, folder, out is not None)
         work.run(control)
-        if work.errors and not work.cases:
-            raise FmuError("\n".join(work.errors))
-        stems = file_stems(f"{case.cycle}_{case.estimator}_{case.protocol}" for case in work.cases)
-        rows = [
-            case.row() | {"trace_file": f"{stem}.csv"} for case, stem in zip(work.cases, stems, strict=True)
-        ]
-        # The rows that are fitted to the run itself change with every change to it, and prove nothing.
-        compared = [case for case in work.cases if case not in work.fitted]
-        findings = list(regression.findings(work.recordings, compared))
-        misses = loaded.expect.misses(rows, {name: one.row() for name, one in work.recordings.items()})
-        checked = (loaded.expect.in_words(), "within the baseline's bands" if regression.is_compared else "")
+        for fmu in (fmu for fmu in work.fmus if not fmu.is_isolated):
+            facts = of_built(fmu.path, Path(out or "")) | facts
+        rows, departures = work.rows(), list[Departure]()
+        misses = [str(miss) for miss in work.judge(rows, verdicts) if not miss.is_error]
+        for name, recording in work.recordings.items() if regression.is_compared else ():
+            findings = regression.findings(name, recording, work.judged)
+            verdicts.add(Check(BASELINE, name, " ".join(map(str, findings))))
+            misses += map(str, findings)
+            departures += [finding for finding in findings if isinstance(finding, Departure)]
+        requirements, errors = verdicts.table(), list(work.errors.values())
+        if errors and not work.cases:
+            record.write(suite, facts, as_text(requirements))
+            raise FmuError("\n".join(errors))
         results = Results(
-            metrics=pd.DataFrame(rows, columns=_COLUMNS),
+            metrics=pd.DataFrame(
+                rows, columns=list(dict.fromkeys((*_COLUMNS, *(key for row in rows for key in row))))
+            ),
             cases=tuple(work.cases),
             trips={name: one.trip for name, one in work.recordings.items() if one.trip},
-            failures=(*work.errors, *misses, *map(str, findings)),
+            failures=tuple(dict.fromkeys((*errors, *misses))),
             notes=tuple(work.notes),
-            checked=tuple(filter(None, checked)),
+            checked=_checked(given, regression.is_compared),
             report=None if out is None else Path(out, "report.html"),
+            requirements=requirements,
         )
         if out is not None:
             with task("Writing the report", sum(case.recording.steps + 1 for case in work.cases)) as advance:
                 write_csv(results.metrics, folder / "metrics.csv")
+                write_csv(requirements, folder / "requirements.csv")
                 for case, row in zip(work.cases, rows, strict=True):
                     write_csv(_counted(case.trace_pieces(), advance), folder / row["trace_file"])
-                departures = [finding for finding in findings if isinstance(finding, Departure)]
-                page = run_page(work.given, results, work.recordings, work.fmus, departures)
+                page = run_page(work.given, results, work.recordings, work.fmus, departures, facts)
                 page.write(folder / "report.html")
             _spare_inputs(folder, Path(out), inputs, loaded)
-        if update_baseline and not work.errors:
-            regression.save(work.recordings, compared)
+        if update_baseline and not errors:
+            regression.save(work.recordings, work.judged)
             notices.info("Saved the baseline %s.", regression.path)
-    if work.errors:
+    record.write(suite, facts, as_text(requirements))
+    if errors:
         raise FmuError(
-            "\n".join(work.errors) + ("" if out is None else f" The other results are in {results.report}.")
+            "\n".join(errors) + ("" if out is None else f" The other results are in {results.report}.")
         )
     return results
+
+
+def _checked(given: Conditions, has_baseline: bool) -> tuple[str, ...]:
+    """Return what a run was checked against, in words."""
+    stated = [one.id for one in given.requirements() if one in given.scenario.require]
+    short = [one.limit_in_words() for one in given.requirements() if one.id not in stated]
+    return tuple(filter(None, (", ".join(stated), ", ".join(short), BASELINE.figure if has_baseline else "")))
 
 
 def _many(given: Sequence[StrPath] | StrPath) -> list[StrPath]:
@@ -166,15 +213,6 @@ def _workplace(out: StrPath | None) -> Iterator[Path]:
         yield Path(folder)
 
 
-def _inputs(scenario: Scenario, files: Files) -> list[Path]:
-    """Return the files that a run reads."""
-    listed = [entry if isinstance(entry, str) else entry.path for entry in entries(scenario).values()]
-    paths = [
-        scenario.path(text) for text in (*listed, *(text for _, text in files)) if text not in ESTIMATORS
-    ]
-    return [path for path in (*paths, scenario.file) if path and path.is_file()]
-
-
 def _own_model_files(scenario: Scenario, out: Path) -> set[str]:
     """Return the names of model files that are already where the run would put their copies."""
     listed = entries(scenario)
@@ -189,7 +227,7 @@ def _own_model_files(scenario: Scenario, out: Path) -> set[str]:
 
 def _check_room(scenario: Scenario, out: Path, inputs: list[Path]) -> None:
     """Refuse, before the long work, results that could not be written or would replace an input."""
-    listed, names = entries(scenario), ["report.html", "metrics.csv"]
+    listed, names = entries(scenario), ["report.html", "metrics.csv", "requirements.csv"]
     for entry, stem in zip(listed.values(), file_stems(listed), strict=True):
         names += [f"{stem}.json", f"{stem}.fmu"] if isinstance(entry, str) else []
     for name in sorted(set(names) - _own_model_files(scenario, out), key=names.index):
@@ -223,41 +261,86 @@ def _spare_inputs(folder: Path, out: Path, inputs: list[Path], scenario: Scenari
 
 
 class _Work:
-    """A run under way, and all that it has made so far. `errors` are the messages of FMUs that failed."""
+    """A run under way, and all that it has made so far. `errors` has each failed FMU's message."""
 
     def __init__(self, given: Conditions, folder: Path, is_written: bool) -> None:
         self.given, self._folder, self._is_written = given, folder, is_written
         self.fmus: list[FmuUnderTest] = []
         self.recordings: dict[str, Recording] = {}
         self.cases: list[Case] = []
-        self.fitted: list[Case] = []
+        #: All cases but the extra ones of `fitted = true`. Those change with every change to the run.
+        self.judged: list[Case] = []
         self.notes: list[str] = []
-        self.errors: list[str] = []
+        self.errors: dict[str, str] = {}
+        #: The cycle or log of each of `recordings`.
+        self._runs: dict[str, str] = {}
 
     def run(self, control: Control | None) -> None:
         given = self.given
-        self.fmus = [fmu for fmu in prepare(given, self._folder) if fmu.runs_here(self.errors)]
+        for fmu in prepare(given, self._folder):
+            if fmu.runs_here(errors := list[str]()):
+                self.fmus.append(fmu)
+            else:
+                self.errors[fmu.name] = errors[0]
         if self.errors and not self.fmus:
             return
-        replayed = [fmu for fmu in self.fmus if control is None and not is_obeyed(given, fmu)]
+        require_answers(given, self.fmus)
+        if skipped := [one.id for one in given.scenario.requirements() if one not in given.requirements()]:
+            self._note(", ".join(skipped), ["not checked, as its cycles and logs were left out."])
+        replayed = [fmu for fmu in self.fmus if control is None and not needs_own_trip(given, fmu)]
         for cycle in given.cycles if replayed or not (self.fmus or control) else ():
-            self._keep(cycle, drive(given, cycle, replayed))
+            self._keep(cycle, cycle, drive(given, cycle, replayed))
+        for name in given.logs:
+            self._keep(name, name, recorded(given, name))
         shared = dict(self.recordings)
-        stems = iter(file_stems(f"{cycle}_{fmu.name}" for fmu in self.fmus for cycle in given.cycles))
+        stems = iter(file_stems(f"{cycle}_{fmu.name}" for fmu in self.fmus for cycle in given.runs))
         for fmu in self.fmus:
-            own_stems = {cycle: next(stems) for cycle in given.cycles}
+            own_stems = {cycle: next(stems) for cycle in given.runs}
             with fmu:
                 try:
                     for cycle, stem in own_stems.items():
-                        case = self._add(co_simulate(given, cycle, fmu, shared.get(cycle), control))
-                        self._write_host_tables(fmu, case, stem)
+                        self.judged.append(
+                            self._add(co_simulate(given, cycle, fmu, shared.get(cycle), control))
+                        )
+                        self._write_host_tables(fmu, self.judged[-1], stem)
                 except FmuError as error:
-                    self.errors.append(f"{fmu.name} on {cycle}: {error}".rstrip(".") + ".")
+                    self.errors[fmu.name] = f"{fmu.name} on {cycle}: {error}".rstrip(".") + "."
             is_fitted = given.scenario.fitted and fmu.known_protocol and fmu in replayed
-            for cycle, recording in shared.items() if is_fitted else ():
-                self._add_fitted(fmu.name, cycle, recording, own_stems[cycle])
-        cycles = list(given.cycles)
-        self.cases.sort(key=lambda case: cycles.index(case.cycle))
+            for cycle in given.cycles if is_fitted else ():
+                self._add_fitted(fmu.name, cycle, shared[cycle], own_stems[cycle])
+        self.cases.sort(key=lambda case: given.runs.index(case.cycle))
+
+    def rows(self) -> list[Row]:
+        """Return the row of each case, with the further values that its requirements need."""
+        stems = file_stems(f"{case.cycle}_{case.estimator}_{case.protocol}" for case in self.cases)
+        return [
+            case.row()
+            | {"trace_file": f"{stem}.csv"}
+            | measures(self.given.requirements_on(case.cycle), case)
+            for case, stem in zip(self.cases, stems, strict=True)
+        ]
+
+    def judge(self, rows: list[Row], verdicts: Verdicts) -> Iterator[Check]:
+        """Check each trip and each of the cases' `rows`, and yield the misses. A failed FMU misses all."""
+        given, names = self.given, entries(self.given.scenario)
+        for name, recording in self.recordings.items():
+            of_the_car = [
+                one
+                for one in given.requirements_on(self._runs[name])
+                if one.is_of_the_car or (one.signal and not names)
+            ]
+            yield from verdicts.judge(name, recording.row() | measures(of_the_car, recording), of_the_car)
+        found = {
+            (case.cycle, case.estimator): row
+            for case, row in zip(self.cases, rows, strict=True)
+            if case in self.judged
+        }
+        for cycle, name in itertools.product(given.runs, names):
+            row = found.get((cycle, name)) or {"protocol": "unknown", "reason": self.errors[name]}
+            has_trip = cycle in self._runs.values()
+            own = [one for one in given.requirements_on(cycle) if not (one.is_of_the_car and has_trip)]
+            yield from verdicts.judge(f"{cycle}, {name}", row, own)
+        yield from verdicts.unchecked()
 
     def _note(self, subject: str, sentences: list[str], said: Sequence[str] = ()) -> None:
         """Keep sentences for the report, and show those that were not `said` already."""
@@ -267,16 +350,16 @@ class _Work:
                 if sentence not in said:
                     notices.warning("%s", text)
 
-    def _keep(self, name: str, recording: Recording) -> None:
-        self.recordings[name] = recording
+    def _keep(self, name: str, cycle: str, recording: Recording) -> None:
+        self.recordings[name], self._runs[name] = recording, cycle
         self._note(name, recording.notes())
 
     def _add(self, case: Case) -> Case:
         if case.recording not in self.recordings.values():
-            self._keep(f"{case.cycle} with {case.estimator}", case.recording)
-        route = routes(self.given.scenario)[case.cycle]
-        standard = built_in(route.cycle or "", PAPER_FIGURES)
-        if standard and route.repeat == 1 and entries(self.given.scenario)[case.estimator] == "elm":
+            self._keep(f"{case.cycle} with {case.estimator}", case.cycle, case.recording)
+        route = routes(self.given.scenario).get(case.cycle)
+        standard = built_in(route.cycle or "", PAPER_FIGURES) if route and route.repeat == 1 else None
+        if standard and entries(self.given.scenario)[case.estimator] == "elm":
             case = replace(case, paper=PAPER_FIGURES[standard])
         self._note(f"{case.cycle}, {case.estimator}", case.notes(), case.shown)
         self.cases.append(case)
@@ -301,14 +384,14 @@ class _Work:
                 name, model, self._folder / "fitted" / stem, self.given.scenario.backend
             ) as fmu:
                 fmu.known_protocol = "fitted"
-                self.fitted.append(self._add(co_simulate(self.given, cycle, fmu, recording)))
+                self._add(co_simulate(self.given, cycle, fmu, recording))
 
     def _write_host_tables(self, fmu: FmuUnderTest, case: Case, stem: str) -> None:
         """Write the inputs with which another host repeats a case, and the outputs that it should show."""
         measured = case.recording.measured
         # A host takes even steps, so the tables end where the first long one begins.
         is_even = np.diff(measured["time_s"][: 2 * PIECE_ROWS]) < 1.5 * self.given.scenario.step_s
-        if self._is_written and (steps := np.append(is_even, False).argmin()):
+        if self._is_written and case.recording.trip and (steps := np.append(is_even, False).argmin()):
             tables = fmu.call("host_tables", {k: measured[k][: steps + 1] for k in measured}, case.parameters)
             for table, kind in zip(tables, ("inputs", "expected"), strict=True):
                 write_csv(table, self._folder / "host" / f"{stem}_{kind}.csv")

@@ -79,6 +79,23 @@ def line(
     }
 
 
+def flag_lines(
+    time_s: ArrayLike, injected: ArrayLike | None, said: Sequence[tuple[str, str, ArrayLike]]
+) -> dict[str, list[Trace]]:
+    """Return a panel of the flags that were `injected`, and that each FMU `said` with its name and colour.
+
+    There is none if no flag is ever set.
+    """
+    lines = [line(time_s, flags, name, ink) for name, ink, flags in said]
+    if injected is not None:
+        lines.insert(
+            0, line(time_s, injected, "broken signal", RED, width=0, fill="tozeroy", fillcolor="#fbdcdc")
+        )
+    for one in lines:
+        one["line"]["shape"] = "hv"
+    return {"Fault flags": lines} if any(one["y"].any() for one in lines) else {}
+
+
 def panels(
     rows: Mapping[str, Sequence[Trace]], x_title: str | None = None, panel_px: int = 190
 ) -> dict[str, Any]:

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ...core.documents import Floats
+from ..alarms import INJECTED, Episode
 from ..metrics import CONVERGED_ERROR, QUANTITIES, SETTLING_S
 from ..stress import COLD_STARTS, CONDITIONS
+from ..verdicts.evidence import Evidence
 from . import tables
-from .charts import INK, Trace, colour, drawn_rows, line, panels
+from .charts import INK, Trace, colour, drawn_rows, flag_lines, line, panels
 from .page import Page
 from .tables import POINTS
+from .verdict import add_episodes, add_evidence, add_requirements
 
 _MAX_POINTS = 1200
 _MAX_LOGS_DRAWN = 6
@@ -52,12 +55,11 @@ class _Case(NamedTuple):
 
 
 def summary_tables(summary: pd.DataFrame) -> list[tables.Table]:
-    """Return the table of SOC, and that of health, energy and power, which may have no rows."""
-    labels = ["estimator", "protocol", "condition", "runs"]
-    return [
-        tables.table(summary.to_dict("records"), labels, tables.REPLAYS),
-        tables.beside_soc(summary, labels),
-    ]
+    """Return the table of SOC, and those of the other outputs, which may have no rows."""
+    labels, rows = ["estimator", "protocol", "condition", "runs"], summary.to_dict("records")
+    header, cells = tables.table(rows, labels, tables.REPLAYS)
+    with_worst = [[*own, row["worst_case"]] for own, row in zip(cells, rows, strict=True)]
+    return [([*header, "Worst log"], with_worst), *tables.beside_soc(summary, labels)]
 
 
 def _axes(x_title: str, y_title: str, data: list[Trace], **layout: Any) -> dict[str, Any]:
@@ -75,9 +77,14 @@ class EvaluationReport:
         self._binned: dict[tuple[str, str, str], Binned] = {}
         self._traces: dict[_Case, dict[str, pd.DataFrame]] = {}
         self._colours: dict[str, str] = {}
+        self._episodes: list[tuple[list[str], Episode]] = []
 
-    def add(self, row: dict[str, Any], trace: pd.DataFrame, scored: np.ndarray) -> None:
-        """Take one replay: its row of the metrics, its trace, and which rows of that count."""
+    def add(
+        self, row: dict[str, Any], trace: pd.DataFrame, scored: np.ndarray, episodes: list[Episode]
+    ) -> None:
+        """Take one replay: its row of the metrics, its trace, which rows of that count, and its faults."""
+        labels = [row["cycle"], row["estimator"], f"{row['condition']} {row['variant']}"]
+        self._episodes += [(labels, one) for one in episodes]
         estimator, error = row["estimator"], trace["error"].where(scored).to_numpy()
         self._colours.setdefault(estimator, colour(len(self._colours)))
         for signal, (_, width) in _AXES.items():
@@ -95,19 +102,32 @@ class EvaluationReport:
                 "estimated_soc",
                 "error",
                 "soc_std",
+                "fault",
+                INJECTED,
                 *(beside if row["condition"] == "start" else []),
             ]
         )
         case = _Case(row["cycle"], row["condition"], row["variant"])
         rows = drawn_rows(trace["time_s"], error, _MAX_POINTS)
+        # Both sides of a change in the flags, so that it is drawn at its time.
+        changes = np.flatnonzero(np.diff(trace.filter(["fault", INJECTED]), axis=0).any(axis=1))[:_MAX_POINTS]
+        rows = np.unique(np.concatenate([rows, changes, changes + 1]))
         self._traces.setdefault(case, {})[estimator] = drawn.iloc[rows]
 
-    def page(self, metrics: pd.DataFrame, summary: pd.DataFrame, warnings: Iterable[str]) -> Page:
+    def page(
+        self,
+        metrics: pd.DataFrame,
+        summary: pd.DataFrame,
+        requirements: pd.DataFrame,
+        warnings: Iterable[str],
+        evidence: Evidence,
+    ) -> Page:
         """Return the page."""
         logs, conditions = metrics["cycle"].nunique(), list(metrics["condition"].unique())
         page = Page(
             "SOC estimators on logs", f"{', '.join(self._colours)} on {logs} log{'s' if logs > 1 else ''}"
         )
+        add_requirements(page, requirements)
         page.section("Summary")
         for text in warnings:
             page.notice(text)
@@ -123,6 +143,11 @@ class EvaluationReport:
             page.table(
                 ["Condition", "Each log is replayed"], [(name, CONDITIONS[name]) for name in conditions]
             )
+        if self._episodes:
+            page.section("When each fault was flagged")
+            page.text("Flagged: the output fault is set. Named: it has the flag of the broken signal.")
+            slowest = sorted(self._episodes, key=lambda pair: pair[1].from_s - pair[1].named_s)
+            add_episodes(page, ["Log", "Estimator", "Condition"], slowest[:_MAX_ROWS_LISTED])
         page.section("Where the error is")
         for signal in _AXES:
             if any(key[0] == signal for key in self._binned):
@@ -133,7 +158,7 @@ class EvaluationReport:
         page.text(
             "The replays with the largest errors. Shaded: two standard deviations, where they are given."
         )
-        for case in self._worst_cases(metrics):
+        for case in filter(self._traces.__contains__, self._worst_cases(metrics)):
             page.heading(f"{case.log}: {case.condition} {case.variant}")
             page.figure(self._trace(case))
         page.section("Every replay")
@@ -148,13 +173,14 @@ class EvaluationReport:
         ]
         header, rows = tables.table(metrics.to_dict("records"), labels, tables.REPLAYS)
         page.table(["Log", *header[1:]], rows)
+        add_evidence(page, evidence)
         return page
 
     def _by_condition(self, metrics: pd.DataFrame) -> dict[str, Any]:
         bars = []
         for name, rows in metrics.groupby("estimator", sort=False):
             rmse = POINTS * rows.groupby("condition", sort=False)["rmse"].mean()
-            marker = {"color": self._colours[name]}
+            marker = {"color": self._colours.get(str(name), INK)}
             bars.append({"type": "bar", "name": name, "x": list(rmse.index), "y": rmse, "marker": marker})
         return _axes("Condition", "RMSE, points", bars)
 
@@ -205,7 +231,7 @@ class EvaluationReport:
 
     def _trace(self, case: _Case) -> dict[str, Any]:
         socs, errors, beside = list[Trace](), list[Trace](), dict[str, list[Trace]]()
-        reach = 0.0
+        reach, flags = 0.0, list[Trace]()
         for name, trace in self._traces[case].items():
             time_s, ink = trace["time_s"].to_numpy(), self._colours[name]
             if not socs:
@@ -220,12 +246,16 @@ class EvaluationReport:
                 reach = np.fmax(reach, np.percentile(band, 98))
             reach = np.fmax(reach, POINTS * trace["error"].abs().max())
             errors.append(line(time_s, POINTS * trace["error"], name, ink))
+            said = [(name, ink, trace["fault"])] if "fault" in trace else []
+            for lines in flag_lines(time_s, None if flags else trace.get(INJECTED), said).values():
+                flags += lines
             for port, (title, factor) in tables.PANELS.items():
                 if f"estimated_{(true := QUANTITIES[port].truth)}" in trace:
                     lines = beside.setdefault(title, [])
                     if true in trace and not lines:
                         lines.append(line(time_s, factor * trace[true], "True", INK, width=2.0))
                     lines.append(line(time_s, factor * trace[f"estimated_{true}"], name, ink))
+        beside |= {"Fault flags": flags} if flags else {}
         figure = panels({"SOC": socs, "Error, points": errors} | beside, panel_px=130 if beside else 190)
         if reach > 0:
             figure["layout"]["yaxis2"]["range"] = [-1.1 * reach, 1.1 * reach]

@@ -8,16 +8,19 @@ import numpy as np
 
 from ...estimators.protocol import MEANINGS
 from ...vehicle import Trip
+from ..alarms import INJECTED, episodes
 from ..baselines import Departure
 from ..fmu_under_test import FmuUnderTest
 from ..metrics import QUANTITIES
 from ..results import NAMES, PAPER, Case, Recording, Results
 from ..spec.conditions import Conditions
 from ..training import training_ambient_c
+from ..verdicts.evidence import Evidence
 from . import tables
-from .charts import GREY, INK, RED, Trace, colour, line, panels, thinned
+from .charts import GREY, INK, RED, Trace, colour, flag_lines, line, panels, thinned
 from .page import Page
 from .tables import POINTS
+from .verdict import add_episodes, add_evidence, add_requirements
 
 #: Each input of the FMU: its title, and the factor to the unit in that title.
 _INPUTS = {
@@ -41,6 +44,7 @@ def run_page(
     recordings: Mapping[str, Recording],
     fmus: Sequence[FmuUnderTest],
     departures: Sequence[Departure],
+    evidence: Evidence,
 ) -> Page:
     """Return the page: the verdict and the metrics, each trip, and all that went into them."""
     scenario, car = given.scenario, given.vehicle
@@ -51,31 +55,43 @@ def run_page(
     subtitle = (
         f"{f'The plant {scenario.path(scenario.plant.path).name}' if scenario.plant else plant} · "
         f"steps of {scenario.step_s:g} s · "
-        f"{'faulty' if scenario.sensors.faults() else 'perfect'} sensors"
+        f"{'faulty' if scenario.sensors.faults() or scenario.faults else 'perfect'} sensors"
     )
+    if given.logs:
+        measured = f"{len(given.logs)} measured {'log' if len(given.logs) == 1 else 'logs'}"
+        subtitle = f"{subtitle} · {measured}" if given.cycles else measured
     page = Page(
         f"State of charge: {scenario.file.stem}" if scenario.file else "State of charge on drive cycles",
         subtitle,
     )
+    add_requirements(page, results.requirements)
     _summary(page, given, results)
     if departures:
         _departures(page, departures)
     colours = {fmu.name: colour(index) for index, fmu in enumerate(fmus)}
     for name, recording in recordings.items():
-        assert recording.trip
         page.section(name)
-        page.tiles(_trip_figures(recording.trip))
+        if recording.trip:
+            page.tiles(_trip_figures(recording.trip))
         cases = [case for case in results.cases if case.recording is recording]
-        page.figure(_estimates(recording.trip, recording, cases, colours, scenario.expect.max_error))
+        page.figure(_estimates(recording, cases, colours, scenario.expect.max_error))
+        alarmed = [case for case in cases if "fault" in case.outputs]
+        found = [
+            ((case.estimator, case.protocol), x)
+            for case in alarmed
+            for x in episodes(recording.true, case.outputs)
+        ]
+        add_episodes(page, ["Estimator", "Protocol"], found)
         if beside := _beside_soc(recording, cases, colours):
             page.heading("Health, energy and power")
             page.figure(panels(beside, panel_px=120))
         page.heading("What the FMU is given")
         page.figure(_inputs(recording))
-        if not scenario.plant:
+        if recording.trip and not scenario.plant:
             page.figure(_motor(recording.trip), half_width=True)
             page.figure(_energy(recording.trip), half_width=True)
     _setup(page, given, results, fmus)
+    add_evidence(page, evidence)
     return page
 
 
@@ -93,8 +109,7 @@ def _summary(page: Page, given: Conditions, results: Results) -> None:
         page.text("The scenario has no estimator and no FMU, so the car ran alone.")
         return
     rows = list(tables.with_paper(results.metrics))
-    missed = [k for k, row in enumerate(rows) if "steps" in row and given.scenario.expect.missed_by(row)]
-    page.table(*tables.table(rows, NAMES, tables.RUN), missed)
+    page.table(*tables.table(rows, NAMES, tables.RUN))
     words = [f"{name}: {text}" for name, text in MEANINGS.items() if name in set(results.metrics["protocol"])]
     if len(rows) > len(results.cases):
         words.append(
@@ -102,7 +117,8 @@ def _summary(page: Page, given: Conditions, results: Results) -> None:
             "its largest error is the band that it states."
         )
     page.text(" ".join([tables.IN_POINTS, *words]))
-    page.table(*tables.beside_soc(results.metrics, NAMES))
+    for table in tables.beside_soc(results.metrics, NAMES):
+        page.table(*table)
 
 
 def _departures(page: Page, departures: Sequence[Departure]) -> None:
@@ -147,12 +163,18 @@ def _trip_figures(trip: Trip) -> dict[str, str]:
 
 
 def _estimates(
-    trip: Trip, recording: Recording, cases: Sequence[Case], colours: Mapping[str, str], limit: float | None
+    recording: Recording, cases: Sequence[Case], colours: Mapping[str, str], limit: float | None
 ) -> dict[str, Any]:
     true, time_s = recording.true, recording.true["time_s"]
-    speeds = [line(time_s, 3.6 * true["speed_m_s"], "speed", GREY, fill="tozeroy", fillcolor="#eef1f5")]
-    if trip.time_behind_s:
-        speeds.append(line(time_s, 3.6 * true["target_speed_m_s"], "target speed", RED, dash="dot", width=1))
+    rows: dict[str, list[Trace]] = {}
+    if "speed_m_s" in true:
+        rows["Speed, km/h"] = [
+            line(time_s, 3.6 * true["speed_m_s"], "speed", GREY, fill="tozeroy", fillcolor="#eef1f5")
+        ]
+    if recording.trip and recording.trip.time_behind_s:
+        rows["Speed, km/h"].append(
+            line(time_s, 3.6 * true["target_speed_m_s"], "target speed", RED, dash="dot", width=1)
+        )
     socs, errors = [line(time_s, recording.true["soc"], "true SOC", _TRUTH_COLOUR, width=5)], []
     is_alone = len(colours) == 1
     for case in cases:
@@ -167,7 +189,13 @@ def _estimates(
         errors.append(line(time_s, np.where(case.scored, POINTS * case.error, np.nan), **style))
     for bound in () if limit is None else (-limit, limit):
         errors.append(line(time_s[[0, -1]], [POINTS * bound] * 2, "limit", RED, dash="dash", width=1))
-    rows = {"Speed, km/h": speeds, "SOC": socs} | ({"Error, points": errors} if cases else {})
+    rows |= {"SOC": socs} | ({"Error, points": errors} if cases else {})
+    said = [
+        (f"{x.estimator} estimate, {x.protocol}", colours[x.estimator], x.outputs["fault"])
+        for x in cases
+        if "fault" in x.outputs and (x.protocol != "fitted" or len(cases) == 1)
+    ]
+    rows |= flag_lines(time_s, true.get(INJECTED), said)
     return panels(rows, panel_px=160)
 
 
@@ -191,11 +219,11 @@ def _beside_soc(
 
 def _inputs(recording: Recording) -> dict[str, Any]:
     rows, time_s = {}, recording.true["time_s"]
-    for signal in (name for name in _INPUTS if name in recording.true):
+    for signal in (name for name in _INPUTS if name in recording.true and name in recording.measured):
         title, factor = _INPUTS[signal]
         true, measured = recording.true[signal], recording.measured[signal]
         rows[title] = [line(time_s, factor * true, "true", colour(0), width=1)]
-        if not np.allclose(measured, true, rtol=1e-12, atol=0):
+        if not np.allclose(measured, true, rtol=1e-12, atol=0, equal_nan=True):
             rows[title].insert(0, line(time_s, factor * measured, "measured", colour(4), width=1))
     figure = panels(rows, panel_px=78)
     if len(figure["data"]) == len(rows):
@@ -291,7 +319,7 @@ def _setup(page: Page, given: Conditions, results: Results, fmus: Sequence[FmuUn
     if settings := list(_settings(stated)):
         page.heading("The scenario's own settings")
         page.table(("Key", "Value"), settings)
-    if given.scenario.plant:
+    if given.scenario.plant or not given.cycles:
         return
     page.heading("The car")
     page.table(

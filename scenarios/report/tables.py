@@ -1,5 +1,6 @@
 """Results as people read them, in the terminal and on a page: errors of SOC are in points."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ FIGURES = {
     "settled_max_error": (f"Largest after {SETTLING_S:g} s", POINTS, 4),
     "converge_s": ("Converges in, s", 1.0, 0),
     "coverage": ("Within 2σ, %", 100.0, 1),
+    "worst_coverage": ("At worst, %", 100.0, 1),
     "mean_std": ("Mean σ", POINTS, 4),
     "soh_error": ("SOH error, points", POINTS, 2),
     "resistance_factor_error": ("Resistance error, %", 100.0, 1),
@@ -30,6 +32,18 @@ FIGURES = {
     "discharge_power_ratio": ("Discharge limit / true", 1.0, 3),
     "charge_power_ratio": ("Charge limit / true", 1.0, 3),
     "max_power_ratio": ("Largest limit / true", 1.0, 3),
+    "soce_error": ("SOCE error, points", POINTS, 2),
+    "soc_min_error": ("Lowest cell's RMSE", POINTS, 2),
+    "soc_max_error": ("Highest cell's RMSE", POINTS, 2),
+    "cell_soc_error": ("Largest RMSE of a cell", POINTS, 2),
+    "worst_cell": ("That cell", 1.0, 0),
+    "fault_delay_s": ("Flagged within, s", 1.0, 0),
+    "median_diagnosis_delay_s": ("Named in, median s", 1.0, 0),
+    "diagnosis_delay_s": ("Named within, s", 1.0, 0),
+    "misled_share": ("Misled, %", 100.0, 1),
+    "worst_misled_share": ("Misled at worst, %", 100.0, 1),
+    "unsafe_share": ("Unsafe limit, %", 100.0, 1),
+    "false_alarm_share": ("False alarm, %", 100.0, 2),
 }
 RUN = ("rmse", "max_error", "mae", "mape_percent", "r2", "coverage")
 REPLAYS = (
@@ -40,9 +54,18 @@ REPLAYS = (
     "settled_max_error",
     "converge_s",
     "coverage",
+    "worst_coverage",
     "mean_std",
 )
-BESIDE_SOC = tuple(FIGURES)[-7:]
+BESIDE_SOC = (
+    *("soh_error", "soce_error", "resistance_factor_error", "energy_error", "energy_fall_error"),
+    *("discharge_power_ratio", "charge_power_ratio", "max_power_ratio"),
+)
+_OF_CELLS = ("soc_min_error", "soc_max_error", "cell_soc_error", "worst_cell")
+_OF_FAULTS = (
+    *("fault_delay_s", "median_diagnosis_delay_s", "diagnosis_delay_s"),
+    *("misled_share", "worst_misled_share", "unsafe_share", "false_alarm_share"),
+)
 #: The title of a chart of each output beside SOC, and the factor to the unit in that title.
 PANELS = {
     "soh": ("SOH", 1.0),
@@ -68,8 +91,10 @@ def table(rows: Iterable[Mapping[Any, Any]], labels: Sequence[str], figures: Seq
 
     def cell(row: Mapping[Any, Any], name: str) -> Figure:
         _, factor, decimals = FIGURES[name]
+        if pd.isna(value := row.get(name, math.nan)):
+            return Figure(blanks.get(name, ""))
         return Figure(
-            blanks.get(name, "") if pd.isna(row.get(name)) else f"{factor * row[name]:.{decimals}f}"
+            "never" if value == math.inf and name in _OF_FAULTS else f"{factor * value:.{decimals}f}"
         )
 
     header = [label.replace("_", " ").capitalize() for label in labels]
@@ -77,9 +102,17 @@ def table(rows: Iterable[Mapping[Any, Any]], labels: Sequence[str], figures: Seq
     return header + [FIGURES[name][0] for name in shown], cells
 
 
-def beside_soc(rows: pd.DataFrame, labels: Sequence[str]) -> Table:
-    """Return the table of health, energy and power, for the rows that have any of them."""
-    return table(rows[rows.filter(BESIDE_SOC).notna().any(axis=1)].to_dict("records"), labels, BESIDE_SOC)
+def beside_soc(rows: pd.DataFrame, labels: Sequence[str]) -> list[Table]:
+    """Return the tables of health, energy and power, of the cells, and of faults. Any may have no rows."""
+    shown = [rows[rows.filter(figures).notna().any(axis=1)] for figures in (BESIDE_SOC, _OF_CELLS)]
+    # That an FMU raised no false alarm is not worth a row of its own.
+    has_fault = rows.filter(["misled_share"]).notna().any(axis=1) | (
+        rows.filter(["false_alarm_share"]) > 0
+    ).any(axis=1)
+    return [
+        table(own.to_dict("records"), labels, figures)
+        for own, figures in zip((*shown, rows[has_fault]), (BESIDE_SOC, _OF_CELLS, _OF_FAULTS), strict=True)
+    ]
 
 
 def with_paper(metrics: pd.DataFrame) -> Iterator[Mapping[Any, Any]]:

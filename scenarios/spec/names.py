@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path, PureWindowsPath
@@ -42,13 +43,21 @@ def numbered(names: Sequence[str]) -> list[str]:
 
 def distinct(names: Iterable[Sequence[str]]) -> list[str]:
     """Return, of each item's names from short to long, the first that no other item has; else number it."""
-    choices = [list(spellings) for spellings in names]
-    counts = Counter(name.lower() for spellings in choices for name in set(spellings))
+    choices = [list(own) for own in names]
+    counts = Counter(name.lower() for own in choices for name in set(own))
     return numbered([next((name for name in own if counts[name.lower()] == 1), own[0]) for own in choices])
+
+
+def spellings(path: Path) -> list[str]:
+    """Return the names that a file may have in results, from short to long."""
+    return [path.stem, path.name, f"{path.absolute().parent.name}/{path.stem}"]
 
 
 def file_stems(names: Iterable[str]) -> list[str]:
     """Return distinct stems that any system can hold, each as near to its name as may be."""
+    # Under an ASCII locale, a file's name can hold no other letter.
+    encoding = sys.getfilesystemencoding()
+    names = [name.encode(encoding, "replace").decode(encoding) for name in names]
     stems = [re.sub(r"[^\w+-]+", "_", name).strip("_-") or "unnamed" for name in names]
     stems = [stem.encode()[: 3 * _MAX_LENGTH].decode(errors="ignore") for stem in stems]
     return numbered([f"{stem}_" if _DEVICE.fullmatch(stem) else stem for stem in stems])

@@ -5,35 +5,31 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from ...core.documents import Document, validate
 from ...core.errors import InputError
+from ...logs import ReadOptions
 from ..cosim.plant import PlantMap
 from ..cosim.port_map import PortMap
-from .expectations import Baseline, Expect
-from .sensor_faults import Sensors
+from .baseline_bands import Baseline
+from .requirements import Expect, Requirement
+from .sensor_faults import Fault, Sensors
+from .texts import Name, Text, as_text, listed, printable
 
 FORMAT_VERSION = 1
 MAX_REPEATS = 10_000
-BACKSLASH_CURE = "Write a Windows path with forward slashes, or in single quotes."
 #: The key of a table that a bare name or path stands for.
-_SHORT_FORMS = {"cycles": "cycle", "fmus": "path", "plant": "path", "vehicle": "base"}
+_SHORT_FORMS = {"cycles": "cycle", "fmus": "path", "logs": "path", "plant": "path", "vehicle": "base"}
 _MAX_DEPTH = 8
-
-
-def _text(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _printable(text: str) -> str:
-    if any(character < " " for character in text):
-        raise ValueError(f"{text!r:.80} holds a control character. {BACKSLASH_CURE}")
-    return text
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str | os.PathLike | Mapping) else value
 
 
 def _short_for(key: str) -> Callable[[Any], Any]:
@@ -51,18 +47,14 @@ def _short_for(key: str) -> Callable[[Any], Any]:
 
 def _checked_names(vehicle: dict[str, Any]) -> dict[str, Any]:
     for key in ("base", "cell"):
-        if isinstance(value := _text(vehicle.get(key, "")), str):
-            _printable(value)
+        if isinstance(value := as_text(vehicle.get(key, "")), str):
+            printable(value)
         elif key == "base" or not isinstance(value, dict | Document):
             raise ValueError(f"{key} should be a name or a path in quotes.")
-    return {key: _text(value) for key, value in vehicle.items()}
+    return {key: as_text(value) for key, value in vehicle.items()}
 
 
-Text = Annotated[
-    str, Field(min_length=1, max_length=4096), BeforeValidator(_text), AfterValidator(_printable)
-]
 Temperature = Annotated[float, Field(ge=-60, le=80)]
-Name = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printable)]
 
 
 class Leg(Document):
@@ -135,6 +127,21 @@ RouteEntry = Annotated[Route, BeforeValidator(_short_for("cycle"), json_schema_i
 FmuEntry = Annotated[OutsideFmu, BeforeValidator(_short_for("path"), json_schema_input_type=str | OutsideFmu)]
 
 
+class LogEntry(Document):
+    """One entry of `logs`: a measured log or a folder of them, and what cannot be read from it."""
+
+    path: Text
+    name: Name | None = Field(default=None, description="One log's name in the results.")
+    capacity_ah: float | None = Field(default=None, gt=0, le=1e9, description="Of one cell.")
+    cells_series: int | None = Field(default=None, ge=1)
+    cells_parallel: int | None = Field(default=None, ge=1)
+    initial_soc: float | None = Field(default=None, ge=0, le=1, description="To label a log that has no SOC.")
+    read: ReadOptions | None = Field(default=None, description="Where the reader's guesses are wrong.")
+
+
+ListedLog = Annotated[LogEntry, BeforeValidator(_short_for("path"), json_schema_input_type=str | LogEntry)]
+
+
 class Ageing(Document):
     """The state of the cells in the car. Estimators are trained on fresh ones, and are not told."""
 
@@ -170,22 +177,29 @@ class Scenario(Document):
     """What to run. Every key is optional. Paths are relative to the scenario's file."""
 
     format_version: Literal[1] = 1
-    cycles: Annotated[tuple[RouteEntry, ...], BeforeValidator(_listed)] = Field(
+    logs: Annotated[tuple[ListedLog, ...], BeforeValidator(listed)] = Field(
+        default=(), description="Measured logs or folders of them, in place of cycles or beside them."
+    )
+    cycles: Annotated[tuple[RouteEntry, ...], BeforeValidator(listed)] = Field(
         default_factory=lambda: (Route(cycle="nedc"), Route(cycle="wltc")),
         description="Each is driven from the start SOC: a name, a cycle file, or a table for a chain.",
     )
-    estimators: Annotated[tuple[Text, ...], BeforeValidator(_listed)] | None = Field(
+    estimators: Annotated[tuple[Text, ...], BeforeValidator(listed)] | None = Field(
         default=None, description="Names to train, or model files. The default is elm, unless there are fmus."
     )
-    fmus: Annotated[tuple[FmuEntry, ...], BeforeValidator(_listed)] = Field(
+    fmus: Annotated[tuple[FmuEntry, ...], BeforeValidator(listed)] = Field(
         default=(), description="FMU files, or tables that also map their ports."
     )
     plant: PlantEntry | None = Field(
         default=None, description="A vehicle or battery FMU in place of our car."
     )
+    per_cell: bool = Field(default=False, description="Log each cell, and build fusion with its arrays.")
     initial_soc: float = Field(default=1.0, ge=0, le=1, description="A fraction, 0 to 1.")
     tell_initial_soc: bool = Field(default=False, description="Give estimators the true SOC at the start.")
     ambient_c: Temperature | None = Field(default=None, description="By default a cycle file's own, else 25.")
+    initial_temperature_c: Temperature | None = Field(
+        default=None, description="The pack's at the start. By default the air's."
+    )
     step_s: float = Field(default=1.0, ge=1e-3, le=3600, description="The communication step.")
     every_row: bool = Field(default=False, description="Keep each step of a long rest in the results.")
     obey_power_limits: bool = Field(
@@ -205,18 +219,30 @@ class Scenario(Document):
     ] = Field(default_factory=dict, description="Changes to the car; base is a vehicle's name or file.")
     ageing: Ageing = Field(default_factory=Ageing)
     sensors: Sensors = Field(default_factory=Sensors)
+    faults: Annotated[tuple[Fault, ...], BeforeValidator(listed)] = Field(
+        default=(), description="Signals that are broken for a time."
+    )
     training: Training = Field(default_factory=Training)
     options: dict[str, dict[str, Any]] = Field(default_factory=dict, description="By estimator.")
     expect: Expect = Field(default_factory=Expect)
+    require: Annotated[tuple[Requirement, ...], BeforeValidator(listed)] = Field(
+        default=(), description="Limits with an id, on a figure or a signal."
+    )
     baseline: Baseline | None = None
     sweep: dict[str, Any] = Field(default_factory=dict, description="The values for `socfmu sweep`.")
 
     _file: Path | None = PrivateAttr(None)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _let_logs_replace_cycles(cls, data: Any) -> Any:
+        return {"cycles": (), **data} if isinstance(data, Mapping) and data.get("logs") else data
+
     @field_validator("cycles")
     @classmethod
-    def _check_cycles(cls, cycles: tuple[Route, ...]) -> tuple[Route, ...]:
-        if not cycles:
+    def _check_cycles(cls, cycles: tuple[Route, ...], known: ValidationInfo) -> tuple[Route, ...]:
+        # Logs that are themselves refused are not among the known keys.
+        if not cycles and known.data.get("logs") == ():
             raise ValueError("give at least one cycle, or leave the key out.")
         return cycles
 
@@ -239,6 +265,10 @@ class Scenario(Document):
     def trained(self) -> tuple[str, ...]:
         """Return the entries of `estimators`, or their default."""
         return (() if self.fmus else ("elm",)) if self.estimators is None else self.estimators
+
+    def requirements(self) -> list[Requirement]:
+        """Return all its limits: those of `[[require]]`, then those of `[expect]`."""
+        return [*self.require, *self.expect.requirements()]
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """Return this scenario with other `values`, under keys such as "vehicle.mass_kg".

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,10 +22,13 @@ from ...vehicle.files import without_version
 from ..cosim.archive import CannotRunHereError
 from ..cosim.master import Fmu
 from ..cosim.port_map import PortMap
-from .conditions import Files, chained, fresh_vehicle, read, read_plant
+from .asked import repeated_ids, unheeded
+from .conditions import Files, chained, conditions, fresh_vehicle, read, read_logs, read_plant
 from .names import ALL, built_in, entries, is_word, routes
-from .scenario import BACKSLASH_CURE, FORMAT_VERSION, OutsideFmu, Route, Scenario, changed
+from .requirements import Requirement
+from .scenario import FORMAT_VERSION, OutsideFmu, Route, Scenario, changed
 from .sweep_plan import sweep_problems
+from .texts import BACKSLASH_CURE
 
 LIMIT_BYTES = 1_000_000
 #: About what a row of a trace takes in its CSV file.
@@ -72,11 +75,13 @@ def load_selection(
     plant: StrPath | None,
     plant_ports: PortMap | None,
     files: Files,
+    is_partial: bool = False,
 ) -> Scenario:
     """Return a scenario as `load_scenario` does, with the cycles, estimators and FMUs of a command line.
 
     Each is one of the scenario's own by name, a built-in name, or a path from the working folder.
     An FMU that cannot run here is let through, so that the others still give their results.
+    With `is_partial`, so is a requirement on a cycle or log that `cycles` leave out.
     """
     data, file = _data(source)
     data = changed(data, values)
@@ -110,8 +115,19 @@ def load_selection(
                 return entry
         return {"path": located(given, ())}
 
+    left_out: set[str] = set()
     if cycles:
-        data["cycles"] = list(map(route, cycles))
+        with muted():
+            own_logs = read_logs(own, {})
+        left_out = {
+            x.lower() for x in (*own_routes, *own_logs, *(log.path.parent.name for log in own_logs.values()))
+        }
+        picked = {name: own_logs[name] for name in map(str, cycles) if name in own_logs}
+        data["cycles"] = [route(given) for given in cycles if str(given) not in picked]
+        data["logs"] = [
+            log.entry.model_copy(update={"path": str(log.path.absolute()), "name": name})
+            for name, log in picked.items()
+        ]
     if estimators or fmus:
         data["estimators"], data["fmus"] = list(map(estimator, estimators)), list(map(fmu, fmus))
     for key, flag, given in (("cycles", "--cycle", cycles), ("fmus", "--fmu", fmus)):
@@ -138,8 +154,30 @@ def load_selection(
         if not data.get("plant"):
             raise InputError("--plant-port and --plant-parameter are for the FMU of --plant. Add one.")
         data["plant"] = _merged(data["plant"], mapping)
-    # The sweep may name FMUs that this selection leaves out.
-    return _checked(data, file, files, with_sweep=not (estimators or fmus), passed=(CannotRunHereError,))
+    # The sweep may name FMUs or faults that this selection leaves out.
+    with_sweep = not (estimators or fmus or (cycles and (own.faults or own.logs)))
+    return _checked(data, file, files, with_sweep, (CannotRunHereError,), left_out, is_partial)
+
+
+def load_requirements(
+    source: StrPath | Mapping[str, Any] | None, expect: Mapping[str, Any]
+) -> list[Requirement]:
+    """Return the requirements of a file of only `[[require]]` and `[expect]`, with more keys for that."""
+    data, file = _data(source)
+    data = changed(data, {f"expect.{key}": limit for key, limit in expect.items()})
+    scenario, lines = _usable({key: data[key] for key in ("require", "expect") if key in data})
+    lines += _misread_booleans(data, scenario, "")
+    lines += (
+        f"{key}: only [[require]] and [expect] are taken here. A whole scenario is for socfmu run."
+        for key in data
+        if key not in ("require", "expect")
+    )
+    lines += repeated_ids(scenario)
+    if source is not None and not lines and not scenario.requirements():
+        lines.append("has no requirement.")
+    if lines:
+        raise refusal(file or "The requirements", lines)
+    return scenario.requirements()
 
 
 def _merged(entry: Any, mapping: Mapping[str, Any]) -> dict[str, Any]:
@@ -169,12 +207,21 @@ def _data(source: StrPath | Scenario | Mapping[str, Any] | None) -> tuple[dict[s
 
 
 def _checked(
-    data: dict[str, Any], file: Path | None, files: Files, with_sweep: bool = True, passed: _Errors = ()
+    data: dict[str, Any],
+    file: Path | None,
+    files: Files,
+    with_sweep: bool = True,
+    passed: _Errors = (),
+    left_out: Collection[str] = (),
+    is_partial: bool = False,
 ) -> Scenario:
     usable, lines = _usable(data)
     scenario = usable.read_from(file and file.absolute())
     lines += _misread_booleans(data, scenario, "")
     lines += _unusable_parts(scenario, files, passed)
+    if not lines:  # What a requirement matches is known only once all files are read.
+        with muted():
+            lines += unheeded(conditions(scenario, files), left_out, is_partial)
     lines += sweep_problems(scenario, files) if with_sweep else []
     if lines:
         raise refusal(file or "The scenario", list(dict.fromkeys(lines)))
@@ -257,6 +304,10 @@ def _unusable_parts(scenario: Scenario, files: Files, passed: _Errors) -> Iterat
         "vehicle", _check_vehicle, scenario.model_copy(update={"cell": None}) if faults else scenario, files
     )
     yield from _faults("plant", read_plant, scenario, files) if scenario.plant else ()
+    for log in scenario.logs:
+        yield from _faults("logs", read_logs, scenario.model_copy(update={"logs": (log,)}), files)
+    if scenario.logs and not entries(scenario):
+        yield "logs: there is no estimator or FMU to replay them through."
     for entry in entries(scenario).values():
         if isinstance(entry, OutsideFmu):
             yield from _faults("fmus", _check_fmu, scenario, entry, passed)

@@ -7,6 +7,7 @@ from ...estimators import ESTIMATORS
 from ...estimators.registry import estimator_class
 from ...vehicle import CELLS, CYCLES, VEHICLES, Vehicle
 from .names import ALL
+from .requirements import NUMBERS
 from .scenario import Scenario
 from .sweep_plan import Spread
 
@@ -52,6 +53,12 @@ def scenario_schema() -> str:
     keys["cycles"] = _one_or_many(keys["cycles"], {"anyOf": [_named(*CYCLES), {"$ref": "#/$defs/Route"}]})
     keys["estimators"] = _one_or_many(keys["estimators"], _named(*ESTIMATORS, ALL))
     keys["fmus"] = _one_or_many(keys["fmus"], keys["fmus"]["items"])
+    for key in ("logs", "faults", "require"):
+        keys[key] = _one_or_many(keys[key], keys[key]["items"])
+    for table in ("Fault", "Requirement"):
+        span = definitions[table]["properties"]
+        span["cycles"] = _one_or_many(span["cycles"], {"type": "string"})
+    definitions["Requirement"]["properties"]["figure"] |= _named(*NUMBERS)
     options = {name: included(estimator_class(name).Options.model_json_schema()) for name in ESTIMATORS}
     keys["options"] |= {"properties": options, "additionalProperties": False}
     scalar = {"type": ["number", "string", "boolean"]}
@@ -63,7 +70,7 @@ def scenario_schema() -> str:
         ]
     }
     keys["sweep"] |= {
-        "properties": {"samples": {"type": "integer", "minimum": 1}},
+        "properties": {"samples": {"type": "integer", "minimum": 1}, "search": {"enum": list(NUMBERS)}},
         "additionalProperties": {"$ref": "#/$defs/SweptValues"},
     }
     return json.dumps(

@@ -1,14 +1,25 @@
-"""The table `[sensors]`: what is wrong with the signals that an estimator gets."""
+"""The tables `[sensors]` and `[[faults]]`: what is wrong with the signals that an estimator gets."""
 
 import math
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ...core.documents import Document
+from ...core.errors import suggest
+from .texts import Span
 
 Signed = Annotated[float, Field(ge=-1e9, le=1e9)]
 Size = Annotated[float, Field(ge=0, le=1e9)]
+#: The signals that have a sensor of their own, and their columns.
+SENSED = {"current": "current_a", "voltage": "voltage_v", "temperature": "temperature_c"}
+_CELL = re.compile(r"cell_[1-9][0-9]{0,3}")
+
+
+def _take_bare_nan(value: object) -> object:
+    # Without quotes, TOML and --set read this word as a number.
+    return "nan" if isinstance(value, float) and math.isnan(value) else value
 
 
 class Sensors(Document):
@@ -42,14 +53,10 @@ class Sensors(Document):
     dropout_every_s: float = Field(
         default=300.0, ge=1e-3, description="A dropout ends each period of this length."
     )
-    dropout_value: Literal["last", "zero", "nan"] = Field(default="last", description="What a dropout reads.")
+    dropout_value: Annotated[Literal["last", "zero", "nan"], BeforeValidator(_take_bare_nan)] = Field(
+        default="last", description="What a dropout reads."
+    )
     random_dropouts: bool = Field(default=False, description="Each has a random start and length instead.")
-
-    @field_validator("dropout_value", mode="before")
-    @classmethod
-    def _take_bare_nan(cls, value: object) -> object:
-        # Without quotes, TOML and --set read this word as a number.
-        return "nan" if isinstance(value, float) and math.isnan(value) else value
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -60,3 +67,31 @@ class Sensors(Document):
     def faults(self) -> dict[str, float | str]:
         """Return the settings that differ from perfect sensors."""
         return self.model_dump(exclude_defaults=True)
+
+
+class Fault(Span):
+    """One entry of `[[faults]]`: a signal that is broken for a time, after `[sensors]` have read it."""
+
+    signal: str = Field(description="current, voltage, temperature, or one cell's voltage, as in cell_17.")
+    kind: Annotated[Literal["stuck", "gain", "offset", "drift", "nan"], BeforeValidator(_take_bare_nan)]
+    value: Signed | None = Field(
+        default=None, description="Where it sticks, the factor, the offset, or the drift in a second."
+    )
+
+    @field_validator("signal")
+    @classmethod
+    def _check_signal(cls, signal: str) -> str:
+        if signal not in SENSED and not _CELL.fullmatch(signal):
+            raise ValueError(f"no sensor reads {signal!r:.60}. {suggest(signal, [*SENSED, 'cell_17'])}")
+        return signal
+
+    @model_validator(mode="after")
+    def _check_value(self) -> Self:
+        if self.value is None and self.kind not in ("stuck", "nan"):
+            raise ValueError(f"the {self.kind} of {self.signal} needs a value.")
+        return self
+
+    @property
+    def column(self) -> str:
+        """The column of a log that it breaks."""
+        return SENSED.get(self.signal, f"{self.signal}_v")

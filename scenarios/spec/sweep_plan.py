@@ -6,7 +6,8 @@ A point is worked out from its number alone, so no list of them is ever held or 
 import hashlib
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from statistics import NormalDist
@@ -15,11 +16,14 @@ from typing import Annotated, Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from ...core.documents import Document, RefusalError, problems, refusal
-from ...core.errors import InputError
+from ...core.errors import InputError, suggest
+from ...core.progress import muted
 from ..cosim.archive import read_description
 from ..cosim.port_map import settable, settings
-from .conditions import Files, conditions
+from .asked import needs_a_cycle, unheeded
+from .conditions import Files, conditions, read_logs
 from .names import entries, routes
+from .requirements import NUMBERS
 from .scenario import Scenario
 
 MAX_RUNS = 1_000_000
@@ -31,8 +35,11 @@ _NOT_SWEPT = {
     **dict.fromkeys(
         ("estimator", "estimators", "fmus"), "every estimator and FMU is run at every point. List them above"
     ),
-    **dict.fromkeys(("options", "training", "backend"), _BUILT_ONCE),
-    **dict.fromkeys(("expect", "baseline", "sweep", "fitted", "format_version"), "it changes no run"),
+    "logs": "every log is run at every point. List them there",
+    **dict.fromkeys(("options", "training", "backend", "per_cell"), _BUILT_ONCE),
+    **dict.fromkeys(
+        ("expect", "require", "baseline", "sweep", "fitted", "format_version"), "it changes no run"
+    ),
 }
 
 
@@ -77,12 +84,16 @@ class Spread(Document):
 
 @dataclass(frozen=True)
 class Plan:
-    """Every combination of `grid`, each with the same `samples` draws. No samples: a plain grid."""
+    """Every combination of `grid`, each with the same `samples` draws. No samples: a plain grid.
+
+    With `search`, the samples are not drawn, but chosen to find the largest value of that figure.
+    """
 
     grid: dict[str, tuple[Any, ...]]
     draws: dict[str, Spread]
     samples: int
     seed: int
+    search: str = ""
 
     @property
     def points(self) -> int:
@@ -96,15 +107,19 @@ class Plan:
         ).digest()
         return (int.from_bytes(digest) + 0.5) / 2**48
 
-    def values(self, point: int) -> dict[str, Any]:
-        """Return the scenario's values at a point. The last key of the grid changes fastest."""
+    def values(self, point: int, shares: Sequence[float] = ()) -> dict[str, Any]:
+        """Return the scenario's values at a point. The last key of the grid changes fastest.
+
+        A search gives the `shares` that it chose, one for each of `draws`.
+        """
         rest, sample = divmod(point, max(self.samples, 1))
         values = dict.fromkeys(self.grid)
         for key in reversed(self.grid):
             rest, place = divmod(rest, len(self.grid[key]))
             values[key] = self.grid[key][place]
-        values |= {key: spread.at(self.share(key, sample)) for key, spread in self.draws.items()}
-        if self.samples:  # Each sample has its own sensor noise.
+        shares = shares or [self.share(key, sample) for key in self.draws]
+        values |= {key: self.draws[key].at(share) for key, share in zip(self.draws, shares, strict=True)}
+        if self.samples and not self.search:  # Each sample has its own sensor noise.
             values.setdefault("seed", self.seed + sample)
         return values
 
@@ -156,7 +171,9 @@ def _refusals(scenario: Scenario, values: Mapping[str, Any], files: Files) -> li
     """Return the problems of the scenario with `values`."""
     try:
         changed = scenario.with_values(values)
-        conditions(changed, files)
+        given = conditions(changed, files)
+        if any(key.startswith("faults") for key in values) and (lines := list(unheeded(given))):
+            return lines
         for key, value in values.items():
             if match := _FMU_PARAMETER.fullmatch(key):
                 fmu = changed.fmus[int(match[1])]
@@ -164,7 +181,13 @@ def _refusals(scenario: Scenario, values: Mapping[str, Any], files: Files) -> li
             elif isinstance(value, bool) and not key.startswith("vehicle."):
                 taken: Any = changed
                 for part in key.split("."):
-                    taken = getattr(taken, part)
+                    taken = (
+                        taken[int(part)]
+                        if isinstance(taken, tuple)
+                        else taken[part]
+                        if isinstance(taken, dict)
+                        else getattr(taken, part)
+                    )
                 if not isinstance(taken, bool):
                     return [f"should be a number, not {str(value).lower()}."]
     except RefusalError as error:
@@ -181,12 +204,16 @@ def _read(scenario: Scenario, files: Files) -> tuple[Plan, list[str]]:
     if "samples" in scenario.sweep and not (type(samples) is int and 1 <= samples <= MAX_RUNS):
         lines.append(f"sweep.samples: give a whole number from 1 to {MAX_RUNS:,}, the limit for a sweep.")
         samples = 1
-    for key, entry in _flattened({key: entry for key, entry in scenario.sweep.items() if key != "samples"}):
+    for key, entry in _flattened(
+        {key: entry for key, entry in scenario.sweep.items() if key not in ("samples", "search")}
+    ):
         try:
             if key in grid or key in draws:
                 raise ValueError("is given twice. Keep one.")
             if (reason := _NOT_SWEPT.get(key.partition(".")[0])) and not _FMU_PARAMETER.fullmatch(key):
                 raise ValueError(f"cannot be swept: {reason}.")
+            if reason := needs_a_cycle(scenario, key.partition(".")[0], is_swept=True):
+                raise ValueError(reason)
             if key in ("sample", "runs", "n_samples"):
                 raise ValueError("unknown key. Did you mean 'samples'?")
             axis = _axis(entry)
@@ -201,11 +228,25 @@ def _read(scenario: Scenario, files: Files) -> tuple[Plan, list[str]]:
                 grid[key] = axis
     if draws and not samples:
         lines.append("sweep.samples: is missing. Say how many to draw, as in samples = 200.")
-    plan = Plan(grid, draws, samples, scenario.seed)
-    runs = plan.points * len(routes(scenario)) * len(entries(scenario))
+    search = scenario.sweep.get("search", "")
+    if "search" in scenario.sweep:
+        lines += _search_problems(search, draws, bool(lines))
+    plan, logs = Plan(grid, draws, samples, scenario.seed, str(search)), {}
+    with muted(), suppress(InputError):  # A log that cannot be read is refused under its own key.
+        logs = read_logs(scenario, files)
+    runs = plan.points * (len(routes(scenario)) + len(logs)) * len(entries(scenario))
     if runs > MAX_RUNS:
         lines.append(f"sweep: it has {runs:,} runs, and the limit is {MAX_RUNS:,}. Use fewer values.")
     return plan, lines + list(_bad_values(plan, scenario, files))
+
+
+def _search_problems(figure: object, draws: Mapping[str, Spread], is_refused: bool) -> Iterator[str]:
+    if figure not in NUMBERS:
+        yield f"sweep.search: there is no figure {figure!r:.60}. {suggest(str(figure), NUMBERS)}"
+    if not draws and not is_refused:
+        yield "sweep.search: needs a range to search in, as in initial_soc = { uniform = [0.3, 1] }."
+    for key in (key for key, spread in draws.items() if spread.normal and not spread.within):
+        yield f"sweep.{key}: a search goes to the ends of each range. Add within = [low, high]."
 
 
 def _bad_values(plan: Plan, scenario: Scenario, files: Files) -> Iterator[str]:

@@ -18,7 +18,7 @@ from ...core.compiler import this_platform
 from ...core.errors import InputError
 from ...core.progress import notices
 from ..cosim.isolation import Child
-from .job import Job, Outcome, perform
+from .job import Job, Outcome, Run, perform
 
 _CONNECT_S = 5.0
 _WAIT_FOR_WORKERS_S = 600.0
@@ -60,7 +60,7 @@ class _Station(distributed.WorkerPlugin):
                     if time.monotonic() - since > _IDLE_S:
                         child.stop()
 
-    def outcomes(self, runs: list[int]) -> list[Outcome]:
+    def outcomes(self, runs: list[Run]) -> list[Outcome]:
         # A worker that has just joined may get a task before the client has looked at it.
         _require_version(self._address, self._version, self.client_version)
         with self._lock:
@@ -75,7 +75,7 @@ class _Station(distributed.WorkerPlugin):
                 child.close()
 
 
-def _on_worker(name: str, runs: list[int]) -> list[Outcome]:
+def _on_worker(name: str, runs: list[Run]) -> list[Outcome]:
     return cast(_Station, distributed.get_worker().plugins[name]).outcomes(runs)
 
 
@@ -90,6 +90,7 @@ class Cluster(ExitStack):
         super().__init__()
         self._address, self._name = address, name
         self._checked: set[str] = set()
+        self._job: Job | None = None
         try:
             # Dask logs a traceback for each failure that we turn into one message.
             logger = logging.getLogger("distributed")
@@ -136,13 +137,16 @@ class Cluster(ExitStack):
         return int(sum(threads.values()))
 
     def run(
-        self, job: Job, drives: Iterator[list[int]], count: int, record: Callable[[Outcome], None]
+        self, job: Job, drives: Iterator[list[Run]], count: int, record: Callable[[Outcome], None]
     ) -> None:
         """Do the runs of each of `count` drives, and `record` each outcome as it comes."""
         client, pending = self._client, set[distributed.Future]()
         ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
         try:
-            client.register_plugin(_Station(job), name=self._name)
+            if job is not self._job:  # A search comes again with each round.
+                self._job = job
+                self.callback(self._take_job_back)
+                client.register_plugin(_Station(job), name=self._name)
             counted_at = -_POLL_S
             while count:
                 if time.monotonic() - counted_at > _POLL_S:
@@ -169,4 +173,8 @@ class Cluster(ExitStack):
             with suppress(Exception):  # The scheduler may be gone.
                 if client.status == "running":
                     client.cancel(list(pending))
-                    client.unregister_worker_plugin(self._name)
+
+    def _take_job_back(self) -> None:
+        with suppress(Exception):  # The scheduler may be gone.
+            if self._client.status == "running":
+                self._client.unregister_worker_plugin(self._name)

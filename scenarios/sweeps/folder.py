@@ -1,6 +1,7 @@
 """A sweep's folder: `sweep.json`, which says what sweep it holds, and the FMUs that were built for it."""
 
 import json
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -82,9 +83,17 @@ def _for_training(scenario: Scenario, plan: Plan) -> Scenario:
 
 
 def sweep_fmus(
-    scenario: Scenario, plan: Plan, files: Files, folder: Path, ours: Identity
+    scenario: Scenario,
+    plan: Plan,
+    files: Files,
+    folder: Path,
+    ours: Identity,
+    check: Callable[[list[FmuUnderTest]], None],
 ) -> list[FmuUnderTest]:
-    """Return the scenario's FMUs, trained and built only if the folder does not hold them yet."""
+    """Return the scenario's FMUs, trained and built only if the folder does not hold them yet.
+
+    If `check` refuses them, the folder does not become this sweep's, and can take a corrected one.
+    """
     (known, versions, _), paths = check_folder(folder, ours), built_files(scenario, folder)
 
     def digests(place: Path) -> dict[str, str]:
@@ -110,10 +119,12 @@ def sweep_fmus(
         "fmus": built,
         "versions": list(dict.fromkeys([*versions, version("socfmu")])),
     }
-    write_text(folder / RECORD, json.dumps(record, indent=2) + "\n")
-    return [
+    fmus = [
         FmuUnderTest(name, paths[name], known_protocol="held-out" if entry in ESTIMATORS else "")
         if isinstance(entry, str)
         else FmuUnderTest(name, scenario.path(entry.path), entry.ports())
         for name, entry in entries(scenario).items()
     ]
+    check(fmus)
+    write_text(folder / RECORD, json.dumps(record, indent=2) + "\n")
+    return fmus

@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 
 from ...core.documents import Document, read_toml
-from ..spec.conditions import Files
+from ..spec.conditions import Files, read_logs
 from ..spec.names import entries
 from ..spec.scenario import Scenario
 from ..spec.sweep_plan import Plan
 
 #: These change no run, so they may change between calls. The plan stands for `sweep`.
-_FREE_KEYS = {"expect", "baseline", "fitted", "sweep"}
+_FREE_KEYS = {"expect", "require", "baseline", "fitted", "sweep"}
 _TOML_LIMIT_BYTES = 10_000_000
 _MAX_DEPTH = 20
 _FORMAT_1_SENSORS = " ".join(
@@ -130,6 +130,10 @@ class Identity:
         """Return the digest of each thing in this format, under the name that a user knows it by."""
         parts = {k: x for k, x in _fields(self._scenario, format_version).items() if k not in _FREE_KEYS}
         parts["[sweep]"] = [list(self._plan.grid), self._plan]
+        if self._plan.search:  # Its points follow the order of the ranges too.
+            parts["[sweep]"].append(list(self._plan.draws))
+        for name, log in read_logs(self._scenario, self._files).items():
+            parts[f"the log {name}"] = digest(log.path.read_bytes().replace(b"\r\n", b"\n"))
         for (kind, text), content in self._files.items():
             if self._is_file(text):
                 parts[f"the {kind} {text}"] = (

@@ -14,19 +14,31 @@ import pandas as pd
 from ...core.errors import InputError
 from ...core.progress import notices
 from ...estimators import Metrics
+from ..alarms import DELAYS
 from ..cosim.isolation import Child, ChildLostError, TimeLimit
 from ..fmu_under_test import FmuUnderTest
-from ..results import COLUMNS, NAMES, TRIP_COLUMNS, Recording, Row
-from ..spec.conditions import Conditions, Files, conditions
+from ..log_replay import recorded
+from ..results import COLUMNS, FURTHER_COLUMNS, NAMES, TRIP_COLUMNS, Recording, Row
+from ..spec.conditions import Conditions, Files, conditions, read_logs
 from ..spec.names import routes
 from ..spec.scenario import Scenario
 from ..spec.sweep_plan import Plan
 from ..trips import co_simulate, drive
+from ..verdicts.checks import measures
 
 #: What every row holds after its names and its swept values, also one that an earlier release wrote.
 BASIC_COLUMNS = (*Metrics._fields, "consumption_kwh_100km", "end_reason", "status", "reason")
-RESULT_COLUMNS = tuple(dict.fromkeys((*BASIC_COLUMNS, *TRIP_COLUMNS, *COLUMNS[len(NAMES) :])))
+RESULT_COLUMNS = tuple(
+    dict.fromkeys((*BASIC_COLUMNS, *TRIP_COLUMNS, *COLUMNS[len(NAMES) :], *FURTHER_COLUMNS))
+)
 _MAX_KILLS_A_RUN = 3
+
+
+class Run(NamedTuple):
+    """A run to do. In a search, `shares` say where in each range its point lies."""
+
+    number: int
+    shares: tuple[float, ...] = ()
 
 
 class Outcome(NamedTuple):
@@ -53,22 +65,35 @@ class Job:
 
     @cached_property
     def cycles(self) -> tuple[str, ...]:
-        """The names of the cycles."""
-        return tuple(routes(self.scenario))
+        """The names of the cycles and the logs."""
+        return (*routes(self.scenario), *read_logs(self.scenario, self.files))
 
-    def place(self, run: int) -> tuple[int, str, FmuUnderTest]:
+    def place(self, run: Run) -> tuple[int, str, FmuUnderTest]:
         """Return the point, the cycle and the FMU of a run."""
-        rest, fmu = divmod(run, len(self.fmus))
+        rest, fmu = divmod(run.number, len(self.fmus))
         point, cycle = divmod(rest, len(self.cycles))
         return point, self.cycles[cycle], self.fmus[fmu]
 
-    def row(self, run: int, failure: str = "", **results: Any) -> Row:
-        """Return the row of a run. What is not in `results`, or is not finite, is None."""
+    def row(self, run: Run, failure: str = "", **results: Any) -> Row:
+        """Return the row of a run. What is not in `results`, or is no number, is None."""
         point, cycle, fmu = self.place(run)
-        row = {"run": run, "cycle": cycle, "estimator": fmu.name, "protocol": fmu.known_protocol or "unknown"}
-        row |= self.plan.values(point) | dict.fromkeys(RESULT_COLUMNS) | {"end_reason": ""} | results
+        row = {
+            "run": run.number,
+            "cycle": cycle,
+            "estimator": fmu.name,
+            "protocol": fmu.known_protocol or "unknown",
+        }
+        row |= (
+            self.plan.values(point, run.shares) | dict.fromkeys(RESULT_COLUMNS) | {"end_reason": ""} | results
+        )
         row |= {"status": "failed" if failure else "ok", "reason": " ".join(failure.split())}
-        return {key: None if isinstance(x, float) and not math.isfinite(x) else x for key, x in row.items()}
+        # Only a delay can be infinite: that of a fault which was never flagged.
+        return {
+            key: None
+            if isinstance(x, float) and not math.isfinite(x) and not (x > 0 and key.startswith(DELAYS))
+            else x
+            for key, x in row.items()
+        }
 
 
 class _Bench:
@@ -76,24 +101,29 @@ class _Bench:
 
     def __init__(self, job: Job) -> None:
         self.job, self._fmus = job, list[FmuUnderTest]()
-        self.drive = lru_cache(1)(self._drive)
+        self._driven = lru_cache(1)(self._drive)
         for number, (fmu, archive) in enumerate(zip(job.fmus, job.archives, strict=True)):
             path = Path(tempfile.gettempdir(), f"{number}.fmu")
             path.write_bytes(archive)
             self._fmus.append(replace(fmu, path=path, is_isolated=False))
 
-    def _drive(self, point: int, cycle: str) -> tuple[Conditions, Recording]:
-        given = conditions(self.job.scenario.with_values(self.job.plan.values(point)), self.job.files)
-        return given, drive(given, cycle, self._fmus, is_isolated=False)
+    def drive(self, run: Run) -> tuple[Conditions, Recording]:
+        return self._driven(*self.job.place(run)[:2], run.shares)
 
-    def outcome(self, run: int) -> Outcome:
-        (point, cycle, _), fmu = self.job.place(run), self._fmus[run % len(self._fmus)]
-        given, recording = self.drive(point, cycle)
+    def _drive(self, point: int, cycle: str, shares: tuple[float, ...]) -> tuple[Conditions, Recording]:
+        given = conditions(self.job.scenario.with_values(self.job.plan.values(point, shares)), self.job.files)
+        return given, recorded(given, cycle) if cycle in given.logs else drive(
+            given, cycle, self._fmus, is_isolated=False
+        )
+
+    def outcome(self, run: Run) -> Outcome:
+        (_, cycle, _), fmu = self.job.place(run), self._fmus[run.number % len(self._fmus)]
+        given, recording = self.drive(run)
         try:
             case = co_simulate(given, cycle, fmu, recording, is_isolated=False)
         except InputError as error:
             return Outcome(self.job.row(run, str(error).replace(str(fmu.path), fmu.name), **recording.row()))
-        row = case.row()
+        row = case.row() | measures(given.requirements_on(cycle), case)
         is_broken = row["steps"] and not math.isfinite(row["rmse"])
         failure = f"{fmu.name} gave a SOC that is not finite." if is_broken else ""
         return Outcome(self.job.row(run, failure, **row), case.trace if self.job.traces else None)
@@ -107,12 +137,12 @@ def _set_up(job: Job) -> None:
     _benches.append(_Bench(job))
 
 
-def _outcomes(runs: Sequence[int]) -> Iterator[Outcome | TimeLimit]:
+def _outcomes(runs: Sequence[Run]) -> Iterator[Outcome | TimeLimit]:
     """Yield each run's outcome. The time limit is for the FMU alone, so it starts after the drive."""
     (bench,) = _benches
     for run in runs:
         try:
-            bench.drive(*bench.job.place(run)[:2])
+            bench.drive(run)
         except InputError as error:  # Values that are each valid may be impossible together.
             yield Outcome(bench.job.row(run, str(error)))
             continue
@@ -120,7 +150,7 @@ def _outcomes(runs: Sequence[int]) -> Iterator[Outcome | TimeLimit]:
         yield bench.outcome(run)
 
 
-def perform(job: Job, runs: Sequence[int], child: Child) -> Iterator[Outcome]:
+def perform(job: Job, runs: Sequence[Run], child: Child) -> Iterator[Outcome]:
     """Yield the outcome of each of `runs`, as it ends in `child`.
 
     A run that crashes or hangs the child fails alone. One whose process someone killed starts again.

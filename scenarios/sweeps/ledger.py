@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from array import array
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -32,10 +32,19 @@ def _is_locked_by_another(descriptor: int) -> bool:
 
 
 class Ledger:
-    """The rows of `runs` runs, each with at least `columns`. Memory holds only where each line starts."""
+    """The rows of `runs` runs, each with at least `columns`. Memory holds only where each line starts.
 
-    def __init__(self, path: Path, runs: int, columns: Collection[str]) -> None:
-        self._path = path
+    A row for which `is_outdated` is true counts as not done.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        runs: int,
+        columns: Collection[str],
+        is_outdated: Callable[[dict[str, Any]], bool] | None = None,
+    ) -> None:
+        self._path, self._is_outdated = path, is_outdated
         self._starts = array("q", [_ABSENT]) * runs
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -61,30 +70,26 @@ class Ledger:
     def __contains__(self, run: int) -> bool:
         return self._starts[run] != _ABSENT
 
-    def _run_in(self, line: bytes, columns: Collection[str]) -> int | None:
+    def _row_in(self, line: bytes, columns: Collection[str]) -> dict[str, Any] | None:
         try:
             row = json.loads(line)
         except (ValueError, RecursionError):
             return None
         is_whole = isinstance(row, dict) and all(column in row for column in ("run", *columns))
-        return (
-            row["run"]
-            if is_whole and type(row["run"]) is int and 0 <= row["run"] < len(self._starts)
-            else None
-        )
+        return row if is_whole and type(row["run"]) is int and 0 <= row["run"] < len(self._starts) else None
 
     def _read(self, columns: Collection[str]) -> None:
         start, damaged = 0, 0
         with self._path.open("rb") as lines:
             for line in lines:
-                run = self._run_in(line, columns)
-                if run is None:
+                row = self._row_in(line, columns)
+                if row is None:
                     damaged += 1 if line.strip() else 0
-                elif run not in self:
-                    self._starts[run] = start
+                elif row["run"] not in self and not (self._is_outdated and self._is_outdated(row)):
+                    self._starts[row["run"]] = start
                 if not line.endswith(b"\n"):
                     # A kill in the middle of a write leaves a torn last line.
-                    self._file.truncate(start) if run is None else self._file.write(b"\n")
+                    self._file.truncate(start) if row is None else self._file.write(b"\n")
                     break
                 start += len(line)
         if damaged:
@@ -94,7 +99,7 @@ class Ledger:
 
     def append(self, row: dict[str, Any]) -> None:
         """Add a finished run, in one write that no buffer of ours delays."""
-        line, start = json.dumps(row, allow_nan=False).encode() + b"\n", self._file.seek(0, os.SEEK_END)
+        line, start = json.dumps(row).encode() + b"\n", self._file.seek(0, os.SEEK_END)
         try:
             while line:
                 line = line[self._file.write(line) :]
@@ -104,10 +109,10 @@ class Ledger:
             ) from None
         self._starts[row["run"]] = start
 
-    def rows(self) -> Iterator[dict[str, Any]]:
-        """Yield the rows in the order of their runs, whatever order they ended in."""
+    def rows(self, runs: slice = slice(None)) -> Iterator[dict[str, Any]]:
+        """Yield the rows of these `runs` in their order, whatever order they ended in."""
         with self._path.open("rb") as lines:
-            for start in self._starts:
+            for start in self._starts[runs]:
                 if start != _ABSENT:
                     lines.seek(start)
                     yield json.loads(lines.readline())

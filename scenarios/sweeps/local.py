@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 
 from ..cosim.isolation import Child
-from .job import Job, Outcome, perform
+from .job import Job, Outcome, Run, perform
 
 _MAX_DRIVES_A_REQUEST = 8
 
@@ -26,12 +26,12 @@ class LocalCores(ExitStack):
         self._children = [self.enter_context(Child()) for _ in range(workers)]
 
     def run(
-        self, job: Job, drives: Iterator[list[int]], count: int, record: Callable[[Outcome], None]
+        self, job: Job, drives: Iterator[list[Run]], count: int, record: Callable[[Outcome], None]
     ) -> None:
         """Do the runs of each of `count` drives, and `record` each outcome as it comes, one at a time."""
         lock, stopping = threading.Lock(), threading.Event()
 
-        def take() -> list[int]:
+        def take() -> list[Run]:
             nonlocal count
             with lock:
                 # Fewer at a time towards the end, so that all workers finish together.
@@ -56,6 +56,7 @@ class LocalCores(ExitStack):
                     ended, pending = wait(pending, 0.2, FIRST_EXCEPTION)
                     for future in ended:
                         future.result()
-            finally:
+            except BaseException:
                 stopping.set()
                 self.close()
+                raise

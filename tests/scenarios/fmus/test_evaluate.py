@@ -8,12 +8,12 @@ from socfmu.estimators import replay, save_model
 from socfmu.logs import InputError, write_log
 from socfmu.scenarios import evaluate
 from socfmu.scenarios.commands.evaluate import summarise
-from socfmu.scenarios.metrics import FIGURES, scored_rows, scores, time_to_converge
+from socfmu.scenarios.metrics import scored_rows, scores, time_to_converge
 from socfmu.scenarios.report.evaluation import Binned
 from socfmu.scenarios.stress import CONDITIONS, trials
 
 # The test logs have no rest that is long enough for the condition parked.
-TRIALS_A_LOG = 18
+TRIALS_A_LOG = 29
 
 SUPPLIER_FLAGS = [
     *("--port=current=I_batt", "--port=voltage=U_batt", "--port=temperature=T_cell", "--port=soc=SOC_pct"),
@@ -37,7 +37,7 @@ def test_a_model_our_fmu_and_a_suppliers_side_by_side_under_stress(
     assert result.code == 0, result.err
     assert "model: in the training data: renamed." in result.err
     metrics = pd.read_csv(out / "metrics.csv")
-    assert len(metrics) == 3 * 2 * TRIALS_A_LOG == len([*out.glob("*_*.csv"), *out.glob("stress/*.csv")])
+    assert len(metrics) == 3 * 2 * TRIALS_A_LOG == len([*out.glob("*_*.csv"), *out.glob("*/*.csv*")])
     assert set(metrics["condition"]) == set(CONDITIONS) - {"parked"}
     assert set(metrics["cycle"]) == {"'=new&", "renamed"}
     rows = dict(list(metrics.groupby("estimator")))
@@ -179,8 +179,9 @@ def test_scores_skip_unlabelled_rows_and_never_hide_a_nan():
         [0.03, 0.5, 600]
     )
     bad = scores(true, {"soc": np.full(5, np.nan)}, scored_rows(true), False)
-    metrics = pd.DataFrame([good, bad], columns=FIGURES)
-    metrics = metrics.assign(estimator="e", protocol="external", condition="start", steps=4)
+    metrics = pd.DataFrame([good, bad]).assign(
+        cycle="c", variant="", estimator="e", protocol="external", condition="start", steps=4
+    )
     assert summarise(metrics)[["rmse", "worst_rmse"]].isna().all(axis=None)
 
 

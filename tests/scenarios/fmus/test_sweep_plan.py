@@ -8,10 +8,11 @@ from scipy import stats
 
 from socfmu.logs import InputError
 from socfmu.scenarios import Scenario, load_scenario
-from socfmu.scenarios.spec.expectations import Expect
+from socfmu.scenarios.spec.requirements import Expect
 from socfmu.scenarios.spec.sweep_plan import read_plan
 from socfmu.scenarios.sweeps.ledger import Ledger
-from socfmu.scenarios.sweeps.tally import Tally
+from socfmu.scenarios.sweeps.tally import Followed, Tally
+from socfmu.scenarios.verdicts.checks import Verdicts
 
 
 def plan_of(text, **keys):
@@ -109,15 +110,16 @@ def test_a_sweep_past_the_limit_or_with_no_count_of_samples_is_refused():
 
 def test_the_tally_bins_many_values_and_keeps_only_the_worst_rows():
     plan = plan_of("initial_soc = { linear = [0, 0.99, 100] }")
-    tally = Tally(plan, Expect(rmse=0.895))
+    limits = Expect(rmse=0.895).requirements()
+    tally = Tally(plan, Verdicts(limits), {"c": limits})
     for run, values in enumerate(points(plan)):
         names = {"cycle": "c", "estimator": "e", "protocol": "external", "status": "ok", "end_reason": ""}
         names["reason"] = ""
         tally.add({"run": run, "rmse": values["initial_soc"], **names, **values})
-    bins = tally.by_value["rmse", "initial_soc"]["e"]
+    bins = tally.by_value[Followed("rmse"), "initial_soc"]["e"]
     assert list(bins) == pytest.approx(np.arange(0.05, 1, 0.1))
     assert [errors.mean for errors in bins.values()] == pytest.approx(np.arange(0.045, 1, 0.1))
-    assert [row["run"] for row in tally.worst["e"]] == list(range(99, 89, -1))
+    assert [row["run"] for row in tally.worst[Followed("rmse")]["e"]] == list(range(99, 89, -1))
     assert tally.missed == 10
 
 

@@ -4,13 +4,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from socfmu.logs import InputError
 from socfmu.scenarios.baselines import compare, load_baseline, save_baseline, traces_of
 from socfmu.scenarios.pytest_plugin import is_scenario
-from socfmu.scenarios.spec.expectations import Baseline, Expect
+from socfmu.scenarios.spec.baseline_bands import Baseline
 
 VERSION_1 = Path(__file__).parent / "files" / "baseline_v1.json"
 CAR_ALONE = 'cycles = ["hop.csv", "us06"]\nestimators = []\n'
@@ -78,21 +77,6 @@ def test_a_newer_or_damaged_baseline_is_refused(tmp_path, old, new, part):
         load_baseline(tmp_path / "b.json")
 
 
-def test_limits_bind_all_rows_but_the_fitted_ones():
-    rows = pd.DataFrame(
-        {"cycle": "nedc", "estimator": list("abcd"), "max_error": [0.02, 0.5, 0.03, np.nan]}
-        | {"protocol": ["held-out", "fitted", "external", "held-out"], "max_error_time_s": 17.0}
-    ).to_dict("records")
-    assert Expect(max_error=0.02).misses(rows, {}) == [
-        "nedc, c: max_error is 0.03 at 17 s, 0.01 above its limit of 0.02.",
-        "nedc, d: max_error is not a number, where at most 0.02 is expected.",
-    ]
-    assert "no row" in Expect(rmse=1).misses([], {})[0]
-    assert "no row" in Expect(rmse=1).misses(rows[1:2], {})[0]
-    assert "max_error is 0.03" in Expect(max_error=0.02).missed_by(rows[2] | {"steps": 1})[0]
-    assert Expect().misses(rows, {}) == []
-
-
 def test_a_baseline_is_saved_met_missed_and_updated_in_part(here, socfmu):
     (here / "s.toml").write_text(CAR_ALONE, encoding="utf-8")
     heavy = ("--set", "vehicle.mass_kg=1750")
@@ -120,6 +104,8 @@ def test_a_missing_baseline_is_no_pass_and_another_file_is_not_overwritten(here,
     [
         ("winter.toml", "[expect]\nrmse = 0.1", True),
         ("winter.toml", "cycles = [nedc\n[expect]\nrsme = 0.1", True),
+        ("sign-off.toml", '[[require]]\nid = "A"\nfigure = "rmse"', True),
+        ("packages.toml", '[[require]]\nname = "numpy"', False),
         ("test_winter.toml", 'cycles = ["nedc"]', True),
         ("bare.scenario.toml", "", True),
         ("pyproject.toml", "cycles = 1\n[expect]\nrmse = 0.1", False),

@@ -9,7 +9,8 @@ from socfmu.estimators import Estimate, Estimator, Model, save_model, train
 from socfmu.fmu_src import export
 from socfmu.logs import write_log
 from socfmu.scenarios import evaluate, run, sweep
-from socfmu.scenarios.spec.expectations import Expect
+from socfmu.scenarios.spec.requirements import Expect
+from socfmu.scenarios.verdicts.checks import check
 from socfmu.vehicle import simulate
 
 FIGURES = ["rmse", "max_error", "mae", "r2", "settled_max_error", "outside_range_share"]
@@ -170,6 +171,12 @@ WHOLE |= {
     "settled_max_error": 0.02,
 }
 WHOLE |= {"discharge_power_ratio": 0.9, "charge_power_ratio": 0.9, "max_power_ratio": 1.0}
+
+
+def missed(expect, row):
+    return [miss for one in expect.requirements() if (miss := check(one, "case", row).miss)]
+
+
 EMPTY = {"end_reason": "empty", "kept_to_trace": False, "distance_km": 79}
 
 
@@ -191,18 +198,19 @@ EMPTY = {"end_reason": "empty", "kept_to_trace": False, "distance_km": 79}
         ({"min_coverage": 0.9}, {"coverage": None}, "not a number, where at least"),
         ({"min_power_ratio": 0.9}, {"charge_power_ratio": 0.8}, "charge_power_ratio is 0.8"),
         ({"max_power_ratio": 1.0}, {"max_power_ratio": 1.1}, "above"),
+        ({"settled_max_error": 1}, {"fmu_ended_s": 5.0}, "ended its run at 5 s"),
         ({"min_coverage": 0}, {"steps": 0}, "no step"),
     ],
 )
 def test_each_limit_is_met_at_its_value_and_missed_beyond_it(limit, change, words):
-    assert Expect(**limit).missed_by(WHOLE) == []
-    (miss,) = Expect(**limit).missed_by(WHOLE | change)
+    assert missed(Expect(**limit), WHOLE) == []
+    (miss,) = missed(Expect(**limit), WHOLE | change)
     assert words in miss
 
 
 def test_a_pack_that_is_driven_empty_may_meet_its_range_and_the_cars_limits_need_no_estimator(here):
     expect = Expect(min_range_km=79, end_reason="empty", kept_to_trace=False)
-    assert expect.missed_by(WHOLE | EMPTY | {"time_behind_s": 60, "range_km": 1}) == []
+    assert missed(expect, WHOLE | EMPTY | {"time_behind_s": 60, "range_km": 1}) == []
     alone = run(
         {"cycles": "hop.csv", "estimators": [], "expect": {"min_range_km": 10, "kept_to_trace": True}}, None
     )

@@ -1,0 +1,1 @@
+"""Judging runs against requirements, and the evidence that goes with a verdict."""
