@@ -3,24 +3,22 @@
 Needs qemu-system-arm. Models are trained as in fmu_step.py, and exported without learning.
 """
 
-import runpy
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 from fmu_step import training_logs
 
 from socfmu.estimators import ESTIMATORS, replay, train
 from socfmu.fmu_src import export_c
+from socfmu.fmu_src.controller import run_on_cortex_m4
 from socfmu.fmu_src.options import prepare
 
-BOARD = Path(__file__).resolve().parents[1] / "tests" / "fmu_src" / "cortex_m4" / "board.py"
 ROWS = 3000
 
 
 def main(names: list[str]) -> None:
-    run_on_cortex_m4, logs = runpy.run_path(str(BOARD))["run_on_cortex_m4"], training_logs()
+    logs = training_logs()
     log = logs[len(logs) // 2].iloc[:ROWS]
     print(
         "| Estimator | Precision | Flash, kB | RAM, bytes | Stack, bytes | Instructions a step | The most "
@@ -35,7 +33,7 @@ def main(names: list[str]) -> None:
                 size = export_c(model, folder, precision=precision, logs=[log])
             ran = run_on_cortex_m4(model, precision, log)
             print(
-                f"| `{name}` | {precision} | {size.flash_bytes / 1000:.1f} | {size.ram_bytes} "
+                f"| `{name}` | {precision} | {size.flash_bytes / 1000:.1f} | {size.ram_bytes + size.shared_ram_bytes} "
                 f"| {ran.stack_bytes} | {np.median(ran.instructions):,.0f} | {ran.instructions.max():,.0f} "
                 f"| {np.abs(ran.soc - expected).max():.0e} |",
                 flush=True,

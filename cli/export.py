@@ -115,8 +115,13 @@ def command(
         show(f"Wrote {', '.join(map(str, result.files))}.")
         show(
             f"On a Cortex-M4 in {precision} precision: flash {result.flash_bytes} bytes, "
-            f"RAM {result.ram_bytes} bytes, stack {result.stack_bytes} bytes."
+            f"RAM {result.ram_bytes} bytes an instance and {result.shared_ram_bytes} for all, "
+            f"stack {result.stack_bytes} bytes."
         )
+        if result.worst_step_instructions is None:
+            show("To count the instructions of its worst step, install qemu-system-arm.")
+        else:
+            show(f"Its worst step on a made-up trip took {result.worst_step_instructions:,} instructions.")
         show(
             f"Single precision differs from double by {result.single_precision_rmse:.2g} SOC (RMS), "
             f"and at most {result.single_precision_max_error:.2g}, "

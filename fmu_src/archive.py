@@ -46,6 +46,21 @@ def check_fmu_path(path: Path) -> None:
         raise InputError(f"Hosts open an FMU by its extension: call it {path.stem}.fmu, not {path.name}.")
 
 
+def choose_build(
+    backend: str, fmi: int | None, platforms: Iterable[str] | str | None
+) -> tuple[bool, int, list[str]]:
+    """Return whether an FMU is native, its version of FMI and its platforms. Refuses a misfit."""
+    is_native = backend == "native"
+    if backend not in BACKENDS:
+        raise unknown("back end", backend, BACKENDS)
+    if fmi not in (None, 2, 3):
+        raise InputError(f"The FMI version must be 2 or 3, not {fmi}.")
+    fmi = int(fmi or 2)
+    if fmi == 3 and not is_native:
+        raise InputError("The python back end builds FMI 2 only. Use the native back end, or --fmi 2.")
+    return is_native, fmi, choose_platforms(platforms) if is_native else python.python_platforms(platforms)
+
+
 def _documentation(model: Model, interface: Interface, fmi: int) -> bytes:
     scales = dict(zip(SIGNALS, cell_scales(model.cells_series, model.cells_parallel), strict=True))
     ranges = [
@@ -106,15 +121,8 @@ def export(
         ...     export(model, f"{folder}/soc.fmu", platforms="win64").name
         'soc.fmu'
     """
-    path, is_native = Path(path), backend == "native"
-    if backend not in BACKENDS:
-        raise unknown("back end", backend, BACKENDS)
-    if fmi not in (None, 2, 3):
-        raise InputError(f"The FMI version must be 2 or 3, not {fmi}.")
-    fmi = int(fmi or 2)
-    if fmi == 3 and not is_native:
-        raise InputError("The python back end builds FMI 2 only. Use the native back end, or --fmi 2.")
-    chosen = choose_platforms(platforms) if is_native else python.python_platforms(platforms)
+    path = Path(path)
+    is_native, fmi, chosen = choose_build(backend, fmi, platforms)
     model, starts = prepare(
         model,
         learning=learning,

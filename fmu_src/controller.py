@@ -1,24 +1,24 @@
 """The estimator as plain C for a battery controller, and what it costs there."""
 
-import re
-import struct
+import shutil
+import subprocess
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.compiler import STRICT_C, build_folder, shared_library, this_platform, zig_cc
+from ..core.compiler import shared_library, this_platform
 from ..core.documents import Floats
 from ..core.errors import InputError, unknown
 from ..core.libraries import open_library
 from ..core.output import StrPath, atomic_folder
-from ..core.progress import task
-from ..estimators.c_source import fixed_source, joined_source, weights_header
+from ..core.progress import notices, task
+from ..estimators.c_source import generated_files, joined
 from ..estimators.interface import SIGNALS
 from ..estimators.model import Model
 from ..estimators.playback import host_inputs
@@ -27,14 +27,31 @@ from ..estimators.variables import c_text
 from ..estimators.variables.port import Port
 from ..estimators.variables.table import ports_of
 from ..logs import read_log
+from .calibration import calibration_of
+from .cortex_m4 import CORTEX_M4, QEMU, BoardRun, deepest_stack, footprint, run_on_board
 from .identity import c_identifier
 from .options import prepare, with_starts
 from .rendering import render
 
+__all__ = [
+    "CORTEX_M4",
+    "CExport",
+    "controller_sources",
+    "deepest_stack",
+    "export_c",
+    "replay_in_c",
+    "run_on_cortex_m4",
+]
+
 _REAL = {"double": "double", "single": "float"}
-CORTEX_M4 = ("thumb-freestanding-eabihf", "-mcpu=cortex_m4+vfp4d16sp", "-Os")
-_PROBE_SAMPLES = 3600
-_ALLOCATED, _WRITABLE, _NO_BITS = 2, 1, 8
+_TOLERANCE = {"double": 1e-6, "single": 1e-3}
+_PROBE_SAMPLES, _TRIP_SAMPLES = 3600, 240
+#: The defaults that follow the calibration in use, unless the export set them.
+_CALIBRATED = {
+    "capacity": "CAPACITY_AH",
+    "cell_voltage_min": "default_voltage_limits_v[0]",
+    "cell_voltage_max": "default_voltage_limits_v[1]",
+}
 
 
 @dataclass(frozen=True)
@@ -42,7 +59,9 @@ class CExport:
     """The files written, their needs on a Cortex-M4, and single precision's error as a fraction of SOC.
 
     `flash_bytes` includes the floating-point routines. `ram_bytes` is the state of one instance, and
-    `stack_bytes` its deepest chain of calls, without the compiler's own routines.
+    `shared_ram_bytes` what all share to reach the calibration. `stack_bytes` is the deepest chain of calls,
+    without the compiler's own routines. `worst_step_instructions` is that of a made-up trip, or None if
+    QEMU is not installed.
     """
 
     files: tuple[Path, ...]
@@ -51,6 +70,8 @@ class CExport:
     stack_bytes: int
     single_precision_rmse: float
     single_precision_max_error: float
+    shared_ram_bytes: int = 0
+    worst_step_instructions: int | None = None
 
 
 def _structs(model: Model, starts: Mapping[str, float]) -> dict[str, list[Port]]:
@@ -65,34 +86,53 @@ def _structs(model: Model, starts: Mapping[str, float]) -> dict[str, list[Port]]
     return dict(structs)
 
 
+def _template_values(model: Model, name: str, precision: str, starts: Mapping[str, float]) -> dict[str, Any]:
+    calibration, structs = calibration_of(model, _REAL[precision]), _structs(model, starts)
+    runtime = joined("runtime.c", generated_files(model) | {"weights.h": "\n".join(calibration.definitions)})
+    calibrated = {port: value for port, value in _CALIBRATED.items() if port not in starts}
+    return {
+        "name": name,
+        "NAME": name.upper(),
+        "model": model,
+        "precision": precision,
+        "real": _REAL[precision],
+        "calibration": calibration,
+        "runtime": runtime,
+        "kind_hash": hex(zlib.crc32(f"{model.estimator} {precision}".encode())),
+        "code_hash": hex(zlib.crc32(runtime.encode())),
+        "c": c_text,
+        "structs": structs,
+        "getters": [
+            one for one in ("health", "more_outputs", "capability", "more_capability") if one in structs
+        ],
+        "default": lambda port, _: calibrated.get(port.name) or c_text.start_value(port),
+        "inputs": [port.name for port in ports_of(model) if port.causality == "input"],
+        "outputs": [port.name for port in ports_of(model) if port.causality == "output"],
+    }
+
+
 def controller_sources(
     model: Model, name: str, precision: str, starts: Mapping[str, float] | None = None
 ) -> dict[str, bytes]:
     """Return the header, the source and the weights of `model`, under the C name `name`."""
-    ports = ports_of(model)
-    weights = f"{name}_weights.h"
-    runtime, constants = joined_source(model, "runtime.c"), weights_header(model)
-    values = {
-        "structs": _structs(model, starts or {}),
-        "c": c_text,
-        "state_hash": hex(zlib.crc32((precision + runtime).encode() + constants)),
-        "name": name,
-        "model": model,
-        "precision": precision,
-        "real": _REAL[precision],
-        "runtime": runtime.replace('"weights.h"', f'"{weights}"'),
-        "inputs": [port.name for port in ports if port.causality == "input"],
-        "outputs": [port.name for port in ports if port.causality == "output"],
+    values = _template_values(model, name, precision, starts or {})
+    templates = {
+        f"{name}.h": "controller.h.in",
+        f"{name}.c": "controller.c.in",
+        f"{name}_weights.h": "weights.h.in",
     }
-    return {
-        f"{name}.h": render("controller.h.in", **values),
-        f"{name}.c": render("controller.c.in", **values),
-        weights: constants,
-    }
+    return {path: render(template, **values) for path, template in templates.items()}
 
 
 def _probe_sources(model: Model, precision: str) -> dict[str, bytes]:
-    return {**controller_sources(model, "model", precision), "probe.c": fixed_source("probe.c").encode()}
+    probe = (Path(__file__).parent / "c" / "probe.c").read_bytes()
+    return {**controller_sources(model, "model", precision), "probe.c": probe}
+
+
+def _rows(model: Model, precision: str, log: pd.DataFrame, learn: bool = False) -> np.ndarray:
+    """Return the step, the signals, the label and `asleep` at each row of `log`."""
+    rows = host_inputs(model, log, learn)[:, : len(SIGNALS) + 3]
+    return np.ascontiguousarray(rows, "<f4" if precision == "single" else "<f8")
 
 
 def _made_up_discharge(model: Model) -> pd.DataFrame:
@@ -111,61 +151,59 @@ def _made_up_discharge(model: Model) -> pd.DataFrame:
     return pd.DataFrame({"time_s": np.arange(_PROBE_SAMPLES) * model.sample_time_s, **pack})
 
 
+def _made_up_trip(model: Model) -> pd.DataFrame:
+    """Return the start of that discharge, with a lost voltage, a night's sleep and then a jump."""
+    log = _made_up_discharge(model).iloc[:_TRIP_SAMPLES]
+    share, (low_v, _) = log.index / _TRIP_SAMPLES, model.ranges["voltage_v"]
+    voltage_v = log["voltage_v"].mask(share >= 0.6, (log["voltage_v"] + low_v * model.cells_series) / 2)
+    return log.assign(
+        time_s=log["time_s"] + np.where(share >= 0.4, 36_000 * model.sample_time_s, 0.0),
+        asleep=share == 0.4,
+        voltage_v=voltage_v.mask((share >= 0.1) & (share < 0.15), 0.0),
+    )
+
+
+def self_test(model: Model, name: str, precision: str, starts: Mapping[str, float]) -> bytes:
+    """Return `NAME_test.c`. Its expected outputs are those of the same program on this machine."""
+    rows = np.delete(_rows(model, "double", _made_up_trip(model).iloc[::4]), 1 + len(SIGNALS), axis=1)
+    values = _template_values(model, name, precision, starts) | {
+        "rows": [[f"{number:.6g}" for number in row] for row in rows],
+        "own_structs": _structs(model, {}),
+        "tolerance": _TOLERANCE[precision],
+    }
+    recorder = {f"{name}_test.c": render("self_test.c.in", **values, fingerprint=0, expected=None)}
+    sources = controller_sources(model, name, precision, starts) | recorder
+    library = open_library(shared_library(sources, [f"{name}.c", *recorder], this_platform(), "record"))
+    results = np.empty(1 + len(rows) * len(values["outputs"]))
+    fingerprint, *expected = results[: library.record(results.ctypes)]
+    texts = [f"{number:.10g}" for number in expected]
+    return render("self_test.c.in", **values, fingerprint=int(fingerprint), expected=texts)
+
+
+def run_on_cortex_m4(model: Model, precision: str, log: pd.DataFrame, learn: bool = False) -> BoardRun:
+    """Return the results and the instructions of the controller's C at each row of `log`, under QEMU."""
+    return run_on_board(controller_sources(model, "model", precision), _rows(model, precision, log, learn))
+
+
+def _worst_step(model: Model, precision: str) -> int | None:
+    if not shutil.which(QEMU):
+        return None
+    try:
+        return int(run_on_cortex_m4(model, precision, _made_up_trip(model)).instructions.max())
+    except (OSError, subprocess.SubprocessError) as error:
+        notices.warning(f"{QEMU} failed, so the steps were not counted: {error}")
+        return None
+
+
 def replay_in_c(model: Model, precision: str, logs: Iterable[pd.DataFrame]) -> Floats:
     """Return the SOC at each row of `logs`, from the controller's C code built for this machine."""
-    real = np.float32 if precision == "single" else np.float64
-    tables = [np.ascontiguousarray(host_inputs(model, log)[:, : len(SIGNALS) + 3], real) for log in logs]
+    tables = [_rows(model, precision, log) for log in logs]
     sources = _probe_sources(model, precision)
     library = open_library(shared_library(sources, ["model.c", "probe.c"], this_platform(), "probe"))
-    results = [np.empty(len(rows), real) for rows in tables]
+    results = [np.empty(len(rows), rows.dtype) for rows in tables]
     for rows, soc in zip(tables, results, strict=True):
         library.replay(rows.ctypes, len(rows), soc.ctypes, None)
     return np.concatenate(results).astype(float)
-
-
-def _footprint(model: Model, precision: str) -> tuple[int, int, int]:
-    """Return the flash, static RAM and stack of the estimator linked alone for a Cortex-M4."""
-    with build_folder(_probe_sources(model, precision)) as folder:
-        link = ("-Wl,--entry=replay", "-Wl,--gc-sections", "-fno-unwind-tables", "-o", "firmware.elf")
-        zig_cc(folder, *CORTEX_M4, *STRICT_C, "model.c", "probe.c", *link, keep_cache=True)
-        zig_cc(
-            folder,
-            *CORTEX_M4,
-            *STRICT_C,
-            "-Wno-unused-command-line-argument",
-            "-S",
-            "model.c",
-            "-o",
-            "model.s",
-        )
-        elf, assembly = (
-            (folder / "firmware.elf").read_bytes(),
-            (folder / "model.s").read_text(encoding="utf-8"),
-        )
-    (table,), (entry_size, count) = struct.unpack_from("<I", elf, 32), struct.unpack_from("<HH", elf, 46)
-    flash = ram = 0
-    for index in range(count):
-        _, kind, flags, _, _, size = struct.unpack_from("<6I", elf, table + index * entry_size)
-        flash += size if flags & _ALLOCATED and kind != _NO_BITS else 0
-        ram += size if flags & _ALLOCATED and flags & _WRITABLE else 0
-    return flash, ram, deepest_stack(assembly)
-
-
-def deepest_stack(assembly: str) -> int:
-    """Return the bytes of stack in the deepest chain of calls among the functions of Arm assembly."""
-    bodies = dict(re.findall(r"(?ms)^(\w+):[^\n]*\n(?:\.L[^\n]*\n)*\s*\.fnstart\n(.*?)\.fnend", assembly))
-
-    @cache
-    def depth(function: str) -> int:
-        # The unwinding directives state each frame: its padding, and the registers that it saves.
-        body = bodies[function]
-        frame = sum(map(int, re.findall(r"\.pad\s+#(\d+)", body)))
-        for wide, registers in re.findall(r"\.(v?)save\s+\{(.*)\}", body):
-            frame += (8 if wide else 4) * len(registers.split(","))
-        called = bodies.keys() & re.findall(r"(?m)^\s+b[\w.]*\s+(\w+)\s*$", body)
-        return frame + max(map(depth, called), default=0)
-
-    return max(map(depth, bodies))
 
 
 def export_c(
@@ -184,9 +222,11 @@ def export_c(
 ) -> CExport:
     """Write a model as `NAME.h`, `NAME.c` and `NAME_weights.h` in `folder`, and measure them.
 
+    With them go the calibration `NAME.cal`, the self-test `NAME_test.c`, and the deviations `NAME_misra.txt`.
+
     Args:
         model: A model, or a model file.
-        folder: Where to write the three files.
+        folder: Where to write the files.
         name: The start of every file name and C name. The default is the folder's name.
         precision: "double" or "single".
         learning: Whether an online learner keeps what only learning needs.
@@ -221,13 +261,18 @@ def export_c(
     tables = [log if isinstance(log, pd.DataFrame) else read_log(log) for log in logs] or [
         _made_up_discharge(model)
     ]
-    sources = controller_sources(model, c_identifier(name or folder.resolve().stem), precision, starts)
+    name = c_identifier(name or folder.resolve().stem)
+    files = controller_sources(model, name, precision, starts)
+    files[f"{name}.cal"] = calibration_of(model, _REAL[precision]).file()
+    files[f"{name}_misra.txt"] = render("misra.txt", name=name)
     with atomic_folder(folder) as staging:
         with task("Comparing single precision with double"):
             error = np.abs(replay_in_c(model, "single", tables) - replay_in_c(model, "double", tables))
+            files[f"{name}_test.c"] = self_test(model, name, precision, starts)
         with task("Building for Cortex-M4"):
-            footprint = _footprint(model, precision)
-        for path, content in sources.items():
+            flash, ram, stack, shared_ram = footprint(_probe_sources(model, precision))
+            worst_step = _worst_step(model, precision)
+        for path, content in files.items():
             (staging / path).write_bytes(content)
-    rmse = float(np.sqrt(np.mean(error**2)))
-    return CExport(tuple(folder / path for path in sources), *footprint, rmse, float(error.max()))
+    paths, rmse = tuple(folder / path for path in files), float(np.sqrt(np.mean(error**2)))
+    return CExport(paths, flash, ram, stack, rmse, float(error.max()), shared_ram, worst_step)

@@ -5,7 +5,7 @@
 #define COLUMNS (NODES + 1) /* the last is the output's bias, which is not penalised */
 
 typedef struct {
-    real row[COLUMNS];
+    real row[NODES_ROOM + 1];
 } map_work;
 
 typedef struct {

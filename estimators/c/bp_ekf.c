@@ -36,11 +36,11 @@ INLINE int detect(estimator_state *state, const innovation *innov, real allowanc
     return nis > squared(gate_sigmas) * usual && miss_v > gate_v;
 }
 
-#if NODES > 0
+#if NODES_ROOM > 0
 /* The network's answer from the current, the voltage, R0, Rp and Cp. */
 INLINE void stand_in(const estimator_state *state, const real *point, estimate *out)
 {
-    real x[NETWORK_INPUTS], hidden[NODES], rp_ohm = 0, moment = 0, output;
+    real x[NETWORK_INPUTS], hidden[NODES_ROOM], rp_ohm = 0, moment = 0, output;
 
     for (int j = 0; j < PAIRS; j++) {
         rp_ohm += point[RESISTANCE_OHM + j];
@@ -82,7 +82,7 @@ INLINE void bridge(estimator_state *state, const sample *in, estimate *out)
         state->suspect_soc += excess_soc;
     state->suspect_s = suspect_s;
     estimate_of(&state->ekf, out);
-#if NODES > 0
+#if NODES_ROOM > 0
     stand_in(state, point, out);
 #endif
     out->soc_std = square_root(squared(out->soc_std) + squared(count_uncertainty(state)));

@@ -19,7 +19,7 @@ typedef struct {
 INLINE real output_layer(real *hidden)
 {
     const int whole = NODES - NODES % LANES;
-    real_bits k[NODES] ALIGNED;
+    real_bits k[NODES_ROOM] ALIGNED;
     real sum[LANES] ALIGNED = {0}, rest = 0;
 
     for (int first = 0; first < whole; first += LANES) {
@@ -60,7 +60,7 @@ INLINE real output_layer(real *hidden)
 INLINE real network(const estimator_state *state, const sample *in)
 {
     real x[SIGNALS_READ + FILTERS];
-    real hidden[NODES] ALIGNED;
+    real hidden[NODES_ROOM] ALIGNED;
 
     for (int i = 0; i < SIGNALS_READ; i++)
         x[i] = in->signal[signal_read[i]];

@@ -5,7 +5,7 @@
 #include "circuit.h"
 
 /* The SOC, each pair's voltage, and the model's lasting error in units of its standard deviation. */
-enum { STATE_SOC, STATE_PAIRS, STATE_LASTING = STATE_PAIRS + PAIRS, STATES };
+enum { STATE_SOC = 0, STATE_PAIRS = 1, STATE_LASTING = STATE_PAIRS + PAIRS, STATES = STATE_LASTING + 1 };
 
 typedef struct {
     real mean[STATES], covariance[STATES][STATES];
@@ -19,7 +19,7 @@ typedef struct {
 } innovation;
 
 /* The state after the charge has flowed, and in point the tables there. */
-INLINE void predict(filter *restrict next, const filter *restrict last, real *restrict point, real duration_s,
+INLINE void predict(filter *next, const filter *last, real *point, real duration_s,
                     real current_a, real temperature_c)
 {
     const real used = soc_used(current_a, duration_s);
@@ -30,11 +30,13 @@ INLINE void predict(filter *restrict next, const filter *restrict last, real *re
     look_up(point, next->mean[STATE_SOC], temperature_c);
 
     kept[STATE_SOC] = 1;
-    for (int j = 0; j < PAIRS; j++)
+    for (int j = 0; j < PAIRS; j++) {
         kept[STATE_PAIRS + j] = -duration_s / point[TIME_CONSTANT_S + j];
+    }
     kept[STATE_LASTING] = -absolute(used) / lasting_soc - duration_s / lasting_s;
-    for (int i = STATE_PAIRS; i < STATES; i++)
+    for (int i = STATE_PAIRS; i < STATES; i++) {
         kept[i] = exponential(kept[i]);
+    }
 
     noise[STATE_SOC] = minimum(drift_variance * duration_s, room);
     for (int j = 0; j < PAIRS; j++) {
@@ -46,12 +48,14 @@ INLINE void predict(filter *restrict next, const filter *restrict last, real *re
     next->mean[STATE_LASTING] = kept[STATE_LASTING] * last->mean[STATE_LASTING];
     noise[STATE_LASTING] = 1 - squared(kept[STATE_LASTING]);
 
-    for (int i = 0; i < STATES; i++)
-        for (int j = 0; j < STATES; j++)
+    for (int i = 0; i < STATES; i++) {
+        for (int j = 0; j < STATES; j++) {
             next->covariance[i][j] = kept[i] * kept[j] * last->covariance[i][j] + (i == j ? noise[i] : 0);
+        }
+    }
 }
 
-INLINE void innovate(innovation *restrict innov, const filter *restrict state, const real *restrict point,
+INLINE void innovate(innovation *innov, const filter *state, const real *point,
                      const sample *in)
 {
     const real current_a = in->signal[CURRENT], *pair_v = state->mean + STATE_PAIRS;
@@ -59,8 +63,9 @@ INLINE void innovate(innovation *restrict innov, const filter *restrict state, c
     real slope[STATES];
 
     slope[STATE_SOC] = point[OCV_SLOPE_V];
-    for (int j = 0; j < PAIRS; j++)
+    for (int j = 0; j < PAIRS; j++) {
         slope[STATE_PAIRS + j] = -1;
+    }
     slope[STATE_LASTING] = point[LASTING_ERROR_V];
 
     innov->voltage_v = in->signal[VOLTAGE] - (terminal_voltage(point, current_a, pair_v) + lasting_v);
@@ -69,41 +74,50 @@ INLINE void innovate(innovation *restrict innov, const filter *restrict state, c
     innov->predicted_variance = 0;
     for (int i = 0; i < STATES; i++) {
         innov->cross[i] = 0;
-        for (int j = 0; j < STATES; j++)
+        for (int j = 0; j < STATES; j++) {
             innov->cross[i] += state->covariance[i][j] * slope[j];
+        }
         innov->predicted_variance += slope[i] * innov->cross[i];
     }
 }
 
 /* The Kalman update. next may be the same filter as predicted. */
-INLINE void correct(filter *next, const filter *predicted, const innovation *restrict innov)
+INLINE void correct(filter *next, const filter *predicted, const innovation *innov)
 {
     const real noise = passing_samples * (innov->passing_variance + innov->bend_variance);
     const real weight = 1 / (innov->predicted_variance + noise);
 
     for (int i = 0; i < STATES; i++) {
         next->mean[i] = predicted->mean[i] + innov->cross[i] * (weight * innov->voltage_v);
-        for (int j = 0; j < STATES; j++)
+        for (int j = 0; j < STATES; j++) {
             next->covariance[i][j] = predicted->covariance[i][j] - innov->cross[i] * innov->cross[j] * weight;
+        }
     }
 }
 
 /* The state at a first sample, given the mean and variance of the SOC. */
 INLINE void begin(filter *state, const sample *in, real driven, real soc, real variance)
 {
-    real point[POINT_FIELDS], pair_covariance[PAIRS][PAIRS], gain[STATES], along[STATES];
+    real point[POINT_FIELDS], gain[STATES], along[STATES];
+    const real *resistance = &point[RESISTANCE_OHM];
+    pair_currents pairs;
     innovation innov;
 
     look_up(point, soc, in->signal[TEMPERATURE]);
-    unknown_pairs(point, in->signal[CURRENT], driven, state->mean + STATE_PAIRS, pair_covariance);
+    unknown_pairs(&pairs, in->signal[CURRENT], driven);
     state->mean[STATE_SOC] = soc;
     state->mean[STATE_LASTING] = 0;
-    for (int i = 0; i < STATES; i++)
-        for (int j = 0; j < STATES; j++)
-            state->covariance[i][j] = i == STATE_LASTING && j == STATE_LASTING;
-    for (int i = 0; i < PAIRS; i++)
-        for (int j = 0; j < PAIRS; j++)
-            state->covariance[STATE_PAIRS + i][STATE_PAIRS + j] = pair_covariance[i][j];
+    for (int i = 0; i < STATES; i++) {
+        for (int j = 0; j < STATES; j++) {
+            state->covariance[i][j] = ((i == STATE_LASTING) && (j == STATE_LASTING)) ? REAL(1) : REAL(0);
+        }
+    }
+    for (int i = 0; i < PAIRS; i++) {
+        state->mean[STATE_PAIRS + i] = resistance[i] * pairs.mean_a[i];
+        for (int j = 0; j < PAIRS; j++) {
+            state->covariance[STATE_PAIRS + i][STATE_PAIRS + j] = resistance[i] * pairs.covariance_a2[i][j] * resistance[j];
+        }
+    }
 
     /* The other states are corrected as if the SOC were certain, then moved along with it. */
     innovate(&innov, state, point, in);
@@ -113,8 +127,9 @@ INLINE void begin(filter *state, const sample *in, real driven, real soc, real v
     }
     for (int i = 0; i < STATES; i++) {
         state->mean[i] += gain[i] * innov.voltage_v;
-        for (int j = 0; j < STATES; j++)
+        for (int j = 0; j < STATES; j++) {
             state->covariance[i][j] += variance * along[i] * along[j] - gain[i] * innov.cross[j];
+        }
     }
 }
 

@@ -2,6 +2,10 @@
    keeps (I/C + K) alpha = y solved, in O(SLOTS^2) for each sample that joins. */
 #include "map_inputs.h"
 
+#ifndef CENTRES_ROOM /* the most centres that a calibration may have */
+#define CENTRES_ROOM CENTRES
+#endif
+
 typedef struct {
     real point[DIMENSIONS];
     real fixed; /* the part of the map that the window does not change */
@@ -146,9 +150,9 @@ INLINE real map_at(const map_state *map, map_work *work, const real *x)
 {
     make_point(work->point, x);
     work->fixed = MAP_BIAS;
-#if CENTRES > 0
+#if CENTRES_ROOM > 0
     {
-        real row[CENTRES];
+        real row[CENTRES_ROOM];
         kernels(row, work->point, &CENTRE_POINTS[0][0], CENTRE_OFFSETS, CENTRES);
         work->fixed += dot(row, CENTRE_WEIGHTS, CENTRES);
     }

@@ -8,6 +8,11 @@
    instructions of any width and still give the same bits. */
 #define LANES 8
 
+/* The most nodes that a calibration may have. An FMU has one calibration only. */
+#ifndef NODES_ROOM
+#define NODES_ROOM NODES
+#endif
+
 INLINE void scale_inputs(real *x, const real *centre, const real *gain, int count)
 {
     for (int i = 0; i < count; i++)

@@ -1,17 +1,28 @@
 """The estimator as plain C."""
 
-import runpy
+import functools
+import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from socfmu.estimators import ESTIMATORS, Runtime, replay, save_model
 from socfmu.fmu_src import export_c
-from socfmu.fmu_src.controller import deepest_stack, replay_in_c
+from socfmu.fmu_src.controller import (
+    controller_sources,
+    deepest_stack,
+    replay_in_c,
+    run_on_cortex_m4,
+    self_test,
+)
+from socfmu.fmu_src.options import prepare
+from socfmu.fmu_src.rendering import render
 
+ADVISORY = (
+    "2.3 2.4 2.5 2.7 8.7 8.9 8.11 10.5 11.4 11.5 12.1 12.3 13.3 13.4 15.4 15.5 17.8 18.4 18.5 19.2 20.1"
+)
 FIRMWARE = """
 #include <stdio.h>
 #include <string.h>
@@ -41,7 +52,7 @@ int main(void)
 def board():
     if not shutil.which("qemu-system-arm"):
         pytest.skip("needs qemu-system-arm")
-    return runpy.run_path(str(Path(__file__).with_name("cortex_m4") / "board.py"))["run_on_cortex_m4"]
+    return run_on_cortex_m4
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +67,7 @@ def test_on_a_cortex_m4_single_precision_follows_numpy_through_a_power_cycle(boa
     expected = replay(trained(name), short_log, outputs="soc", compiled=False).soc
     np.testing.assert_allclose(ran.soc, expected, rtol=0, atol=2e-4)
     assert 200 < np.median(ran.instructions) < 100_000
+    assert ran.instructions.max() < 200_000 or name == "fusion"
     assert ran.instructions[short_log.asleep].min() < 200
 
 
@@ -113,3 +125,54 @@ def test_firmware_compiles_it_strictly_and_can_move_a_state(socfmu, trained, tmp
     expected.step(30.5, 6.0, 3.7)
     assert float(first) == float(second) == pytest.approx(expected.step(9.5, 6.0, 3.6).soc, abs=1e-5)
     assert f"RAM {size} bytes" in result.out
+    assert ("Its worst step" in result.out) == bool(shutil.which("qemu-system-arm"))
+
+
+@pytest.fixture(scope="module")
+def exported(trained, tmp_path_factory):
+    """Gives the folder of an estimator's export for a pack, named "bms"."""
+
+    @functools.cache
+    def make(name):
+        folder, model = tmp_path_factory.mktemp("c"), trained(name)
+        model, starts = prepare(model, cells_series=96, parameters={"discharge_positive": False})
+        files = controller_sources(model, "bms", "single", starts)
+        files |= {
+            "bms_test.c": self_test(model, "bms", "single", starts),
+            "list": render("misra.txt", name="bms"),
+        }
+        for path, content in files.items():
+            (folder / path).write_bytes(content)
+        return folder
+
+    return make
+
+
+@pytest.mark.parametrize("name", ["fusion", "elm"])
+def test_the_self_test_passes_and_fails_for_a_changed_weight_or_changed_code(gcc, exported, tmp_path, name):
+    def result(file="bms.c", change=str, *flags):
+        shutil.copytree(exported(name), tmp_path, dirs_exist_ok=True)
+        (tmp_path / file).write_text(change((tmp_path / file).read_text()))
+        gcc("-pedantic", *flags, tmp_path / "bms.c", tmp_path / "bms_test.c", "-lm", "-o", tmp_path / "test")
+        return subprocess.run([tmp_path / "test"]).returncode
+
+    assert "defaults.cells_series = 96;" in (exported(name) / "bms.c").read_text()
+    assert result() == 0
+    assert result("bms_weights.h", lambda text: re.sub(r",(\s+},\s+};)", r" + 0.001,\1", text)) == 1
+    assert result("bms.c", lambda text: text.replace("REAL(1.4426950408889634)", "REAL(0.1)")) == 1
+    with pytest.raises(subprocess.CalledProcessError):
+        result("bms.c", str, "-ffast-math")
+
+
+@pytest.mark.skipif(not shutil.which("cppcheck"), reason="needs cppcheck")
+@pytest.mark.parametrize("name", ["ekf"])
+def test_cppcheck_finds_no_breach_of_a_required_misra_rule_but_the_deviations(exported, name):
+    command = "cppcheck --addon=misra --std=c99 --enable=style -DBMS_SOC_INSTANCES=1 --suppressions-list=list"
+    done = subprocess.run(
+        [*command.split(), "--template={id} {line}", "bms.c"],
+        cwd=exported(name),
+        capture_output=True,
+        text=True,
+    )
+    found = re.findall(r"misra-c2012-([\d.]+) (\d+)", done.stderr)
+    assert found and not [(rule, line) for rule, line in found if rule not in ADVISORY.split()]

@@ -22,15 +22,16 @@
 #pragma STDC FP_CONTRACT OFF
 #if __clang_major__ >= 11
 #pragma clang fp reassociate(off)
-#define EXACT_SUMS (FLT_EVAL_METHOD == 0)
+#if FLT_EVAL_METHOD == 0
+#define EXACT_SUMS
+#endif
 #endif
 #elif defined __GCC_IEC_559
-#define EXACT_SUMS (FLT_EVAL_METHOD == 0 && __GCC_IEC_559 > 0)
+#if FLT_EVAL_METHOD == 0 && __GCC_IEC_559 > 0
+#define EXACT_SUMS
+#endif
 #elif defined _MSC_VER
 #pragma float_control(precise, on)
-#endif
-#ifndef EXACT_SUMS
-#define EXACT_SUMS 0
 #endif
 
 /* A build for size is for a controller. There a STAGE stays a function, so that stages share their stack. */
@@ -51,6 +52,12 @@
 #else
 #define NOT_INLINED static
 #endif
+#endif
+
+#ifdef __GNUC__
+#define MAY_BE_UNUSED __attribute__((unused))
+#else
+#define MAY_BE_UNUSED
 #endif
 
 /* For code that seldom runs. One small copy of it also keeps the export quick. */
@@ -76,6 +83,15 @@
 #define INTERLEAVED
 #define ONE_VECTOR
 #define UNROLLED
+#endif
+
+/* For the few turns of a loop within a controller's longest step, which is written out even in a build for size. */
+#if defined __clang__ && defined __OPTIMIZE_SIZE__
+#define SHORT_LOOP _Pragma("unroll")
+#elif defined __GNUC__ && defined __OPTIMIZE_SIZE__ && __GNUC__ >= 8
+#define SHORT_LOOP _Pragma("GCC unroll 16")
+#else
+#define SHORT_LOOP
 #endif
 
 #ifdef SINGLE_PRECISION
@@ -110,7 +126,7 @@ INLINE real absolute(real x) { return maximum(x, -x); }
 /* From the bits of the exponent, so that it raises no exception and holds under -ffinite-math-only. */
 INLINE bool is_finite(real x)
 {
-    const real_bits exponent = (real_bits)(2 * EXPONENT_BIAS + 1) << MANTISSA_BITS;
+    const real_bits exponent = (real_bits)(2u * EXPONENT_BIAS + 1u) << MANTISSA_BITS;
     const real_or_bits number = {x};
     return (number.bits & exponent) != exponent;
 }
@@ -124,7 +140,7 @@ INLINE bool in_range(real x, real low, real high, real unknown)
 /* x as it is once stored. The compiler can neither keep more digits of it, nor regroup a sum across it. */
 INLINE real stored(real x)
 {
-#if EXACT_SUMS
+#ifdef EXACT_SUMS
     return x;
 #else
     volatile real kept = x;

@@ -3,7 +3,7 @@
 
 enum { STEP, CURRENT, VOLTAGE, TEMPERATURE, POWER, MOTOR_LOAD, SPEED, LABEL, ASLEEP, COLUMNS };
 
-/* With saved, which has room for a state, it also goes through a power cycle at the end. */
+/* With saved, which has room for a state, it also goes through a power cycle and a calibration at the end. */
 #if defined _WIN32
 __declspec(dllexport)
 #else
@@ -30,6 +30,8 @@ void replay(const model_soc_real (*rows)[COLUMNS], int count, model_soc_real *so
     }
     model_soc_get_health(0, &health);
     model_soc_get_capability(0, &capability);
-    if (saved && !model_soc_save(0, saved, model_soc_saved_size()))
+    if (saved && !model_soc_save(0, saved, model_soc_saved_size())) {
         model_soc_restore(0, saved, model_soc_saved_size());
+        model_soc_calibrate(0, saved, model_soc_saved_size());
+    }
 }
