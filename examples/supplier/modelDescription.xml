@@ -30,9 +30,12 @@
     <ScalarVariable name="SOC_init" valueReference="6" causality="parameter" variability="fixed" description="Negative: from the voltage">
       <Real unit="%" start="-1"/>
     </ScalarVariable>
+    <ScalarVariable name="Err_flags" valueReference="7" causality="output" description="1: current, 2: voltage">
+      <Real/>
+    </ScalarVariable>
   </ModelVariables>
   <ModelStructure>
-    <Outputs><Unknown index="4" dependencies=""/></Outputs>
-    <InitialUnknowns><Unknown index="4"/></InitialUnknowns>
+    <Outputs><Unknown index="4" dependencies=""/><Unknown index="8" dependencies=""/></Outputs>
+    <InitialUnknowns><Unknown index="4"/><Unknown index="8"/></InitialUnknowns>
   </ModelStructure>
 </fmiModelDescription>

@@ -1,21 +1,24 @@
 /* A supplier's SOC estimator as an FMI 2.0 co-simulation FMU. It shares no code with socfmu.
  *
- * It reads the start from a table of open-circuit voltage, then counts charge. Its ports differ
- * from socfmu's in name, in unit (mA, K, per cent) and in sign (charging is positive).
+ * It reads the start from a table of open-circuit voltage, then counts charge, and checks that its
+ * signals are plausible. Its ports differ from socfmu's in name,
+ * in unit (mA, K, per cent) and in sign (charging is positive).
  */
 #include <string.h>
 
 #include "fmi2Functions.h"
 
 /* The value references of modelDescription.xml. */
-enum { I_BATT, U_BATT, T_CELL, SOC_PCT, Q_NOM, N_SERIES, SOC_INIT, VARIABLES };
+enum { I_BATT, U_BATT, T_CELL, SOC_PCT, Q_NOM, N_SERIES, SOC_INIT, ERR_FLAGS, VARIABLES };
 
 typedef struct {
     fmi2Real value[VARIABLES];
     fmi2CallbackFunctions host;
+    fmi2Real last_current; /* mA */
+    fmi2Real last_voltage; /* V, when the current last changed */
 } Gauge;
 
-static const fmi2Real START[VARIABLES] = {0.0, 355.0, 298.15, 0.0, 40.0, 96.0, -1.0};
+static const fmi2Real START[VARIABLES] = {0.0, 355.0, 298.15, 0.0, 40.0, 96.0, -1.0, 0.0};
 
 /* One cell's open-circuit voltage at 0, 10, ... 100 %. */
 static const fmi2Real OCV[11] = {2.9, 3.34, 3.456, 3.547, 3.597, 3.634, 3.697, 3.808, 3.919, 4.039, 4.18};
@@ -25,6 +28,20 @@ static fmi2Real percent_at(fmi2Real volts) {
     while (k < 9 && volts > OCV[k + 1]) k++;
     fmi2Real percent = 10.0 * (k + (volts - OCV[k]) / (OCV[k + 1] - OCV[k]));
     return percent < 0.0 ? 0.0 : percent > 100.0 ? 100.0 : percent;
+}
+
+/* 1 if the current stands still while a cell's voltage moves by 0.1 V. 2 if no cell has that voltage. */
+static fmi2Real error_flags(Gauge *gauge) {
+    const fmi2Real *v = gauge->value;
+    if (v[I_BATT] != gauge->last_current || gauge->last_voltage == 0.0) {
+        gauge->last_current = v[I_BATT];
+        gauge->last_voltage = v[U_BATT];
+    } else if (v[ERR_FLAGS] == 1.0) {
+        return 1.0;
+    }
+    fmi2Real volts = v[U_BATT] / v[N_SERIES], moved = volts - gauge->last_voltage / v[N_SERIES];
+    if (!(volts > 2.0 && volts < 4.5)) return 2.0;
+    return moved > 0.1 || moved < -0.1 ? 1.0 : 0.0;
 }
 
 fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2String resources,
@@ -54,6 +71,7 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
 fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean no_rollback) {
     fmi2Real *v = ((Gauge *)c)->value;
     v[SOC_PCT] += 100.0 * (v[I_BATT] / 1000.0) * (step / 3600.0) / v[Q_NOM];
+    v[ERR_FLAGS] = error_flags(c);
     return fmi2OK;
 }
 

@@ -11,8 +11,8 @@ from urllib.parse import unquote
 from fmpy import calloc, fmi2, free
 from fmpy.fmi1 import printLogMessage
 
-from .instance import Call, FmuError, Instance, logs
-from .messages import DISCARD
+from .instance import Call, Instance, logs
+from .messages import DISCARD, FmuError
 from .windows import ascii_path
 
 

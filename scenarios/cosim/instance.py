@@ -11,9 +11,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import fmpy
 
-from ...core.errors import InputError
 from .archive import binary_names
-from .messages import FATAL, WARNING, Messages
+from .messages import FATAL, WARNING, FmuError, Messages
 from .port_map import Setting
 from .watchdog import watch
 from .windows import end_if_confined
@@ -26,10 +25,6 @@ _CATEGORIES = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logSta
 _keys = itertools.count(1)
 #: The log of each loaded FMU, by the number that it hands back to the logger.
 logs: dict[int, Messages] = {}
-
-
-class FmuError(InputError):
-    """An FMU did not load, or answered a call with an error. Its own last log lines are included."""
 
 
 class Instance(ABC):

@@ -26,7 +26,7 @@ from typing import IO, Any, NamedTuple, Self
 
 from ...core.errors import InputError
 from ...core.progress import notices
-from .instance import FmuError
+from .messages import FmuError
 from .watchdog import position
 from .windows import ACCESS_VIOLATION, confine
 
@@ -37,6 +37,7 @@ _START = f"""
 import marshal, sys
 with open(sys.argv[1] + "/path", "rb") as file:
     sys.path[:] = marshal.load(file)
+__import__(sys.argv[2])
 from {__name__} import _serve
 _serve(sys.argv[1])
 """
@@ -106,10 +107,11 @@ class Child:
     """A Python process that calls functions for us, one at a time, and never outlives us.
 
     It starts at once, and again with the next call after it was lost. Functions, arguments and
-    results must be picklable.
+    results must be picklable. While it waits for its first call, it imports the module `preload`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, preload: str = f"{__package__}.master") -> None:
+        self._preload = preload
         self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.RLock()
         self._closed = False
@@ -136,7 +138,7 @@ class Child:
             (self._folder / "path").write_bytes(marshal.dumps(search_path))
             with (self._folder / "output").open("wb") as output:
                 self._process = subprocess.Popen(
-                    [sys.executable, "-c", _START, str(self._folder)],
+                    [sys.executable, "-c", _START, str(self._folder), self._preload],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=output,

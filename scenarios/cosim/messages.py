@@ -4,6 +4,8 @@ import re
 from collections import Counter, deque
 from typing import Any
 
+from ...core.errors import InputError
+
 #: The status codes, which are the same in FMI 2 and 3.
 OK, WARNING, DISCARD, ERROR, FATAL = range(5)
 
@@ -16,6 +18,10 @@ _OTHER_KINDS = "#others"
 _REFERENCE = re.compile(r"##|#([ribs]?\d+)#")
 _NUMBER = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
 _LETTERS = {"Real": "r", "Integer": "i", "Enumeration": "i", "Boolean": "b", "String": "s"}
+
+
+class FmuError(InputError):
+    """An FMU did not load, or answered a call with an error. Its own last log lines are included."""
 
 
 def _times(count: int) -> str:

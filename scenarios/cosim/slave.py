@@ -18,7 +18,8 @@ from ...core.progress import notices
 from .archive import read_description, read_provenance, require_binary, unpack
 from .fmi2 import Fmi2Instance
 from .fmi3 import Fmi3Instance
-from .instance import FmuError, Instance
+from .instance import Instance
+from .messages import FmuError
 from .port_map import PortMap, Setting, Value, parameter_names, resize, settable, settings
 from .step_size import TOLERANCE, declared_start_s, declared_step_s, within_stop_time
 from .stepper import BLOCK_ROWS, Stepper
