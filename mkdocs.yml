@@ -62,6 +62,7 @@ nav:
       - Test other makers' FMUs: outside-fmus.md
       - Use your own plant FMU: plant-fmus.md
       - Write regression tests: regression.md
+      - Sign off an FMU: sign-off.md
       - Run sweeps: sweeps.md
       - Work on Windows: windows.md
       - Troubleshoot: troubleshooting.md

@@ -25,6 +25,7 @@ COMMANDS = {
     "export": "Build an FMU, or plain C files, from a model file.",
     "evaluate": "Replay logs through models or FMUs, and report the errors.",
     "sweep": "Run every combination of a scenario's swept values.",
+    "compare": "Show which cases got better and worse between two FMUs, or two folders of results.",
     "reproduce": "Repeat a paper's experiment, and put its figures beside ours.",
 }
 BAD_INPUT = 2

@@ -7,12 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .commands.compare import Comparison, compare
     from .commands.evaluate import Evaluation, evaluate
     from .commands.identify import identify_to_file
     from .commands.run import run
     from .commands.sweep import SweepResult, sweep
-    from .cosim.instance import FmuError
     from .cosim.master import Fmu
+    from .cosim.messages import FmuError
     from .cosim.plant import PlantMap
     from .cosim.port_map import PortMap
     from .reproductions.reproducing import reproduce
@@ -23,14 +24,16 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "Case": "results",
+    "Comparison": "commands.compare",
     "Evaluation": "commands.evaluate",
     "Fmu": "cosim.master",
-    "FmuError": "cosim.instance",
+    "FmuError": "cosim.messages",
     "PlantMap": "cosim.plant",
     "PortMap": "cosim.port_map",
     "Results": "results",
     "Scenario": "spec.scenario",
     "SweepResult": "commands.sweep",
+    "compare": "commands.compare",
     "evaluate": "commands.evaluate",
     "identify_to_file": "commands.identify",
     "load_scenario": "spec.scenario_file",
@@ -42,6 +45,7 @@ _MODULES = {
 
 __all__ = [
     "Case",
+    "Comparison",
     "Evaluation",
     "Fmu",
     "FmuError",
@@ -50,6 +54,7 @@ __all__ = [
     "Results",
     "Scenario",
     "SweepResult",
+    "compare",
     "evaluate",
     "identify_to_file",
     "load_scenario",
