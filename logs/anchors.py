@@ -22,6 +22,8 @@ _FULL_REST_V = (4.15, 4.22)
 _FULL_LFP_REST_V = (3.38, 3.70)
 #: A charge that ends between these is above the top of LFP, and short of that of most other cells.
 STORAGE_V = (3.7, 4.05)
+#: A charge that ends below this share of the voltage that others reach leaves the cell short of full.
+_FULL_SHARE = 0.985
 #: A cell that rests below this, on the steep end of its curve, is within a few points of empty.
 _EMPTY_REST_V = 3.05
 #: After this long with no current, the voltage is near enough to the open-circuit one.
@@ -68,6 +70,8 @@ class Chemistry:
 
     top_v: float
     is_lfp: bool
+    #: The highest voltage at which a charge ends full, or the cell rests.
+    full_v: float = 0.0
 
 
 def _has_lfp_plateau(trace: Trace) -> bool:
@@ -84,11 +88,18 @@ def _has_lfp_plateau(trace: Trace) -> bool:
     return bool(((slope < _MAX_PLATEAU_SLOPE) & (np.abs(level[width:] - 3.25) < 0.18)).any())
 
 
+def _full_v(trace: Trace) -> float:
+    """Return the highest voltage at the end of a full charge, or at the first row if that is no charge."""
+    rows = [*full_charges(trace), *([0] if trace.current[0] >= 0 else [])]
+    return float(trace.voltage[rows].max(initial=0))
+
+
 def chemistry_of(traces: Iterable[Trace]) -> Chemistry:
     """Return what the logs of one cell show together, since a short one may show too little alone."""
     traces = list(traces)
     top_v = max((trace.top_v for trace in traces), default=0.0)
-    return Chemistry(top_v, top_v < 3.85 and any(map(_has_lfp_plateau, traces)))
+    full_v = max(map(_full_v, traces), default=0.0)
+    return Chemistry(top_v, top_v < 3.85 and any(map(_has_lfp_plateau, traces)), full_v)
 
 
 def full_charges(trace: Trace) -> Indices:
@@ -153,20 +164,36 @@ def _weaker_anchors(trace: Trace, chemistry: Chemistry, start: int, end: int) ->
             yield Anchor(start + int(row), 0.0, "empty rest")
 
 
+def short_charges(trace: Trace, chemistry: Chemistry) -> Indices:
+    """Return the rows where a charge tapers off as a full one does, though other logs show a fuller cell."""
+    ends = full_charges(trace)
+    # An LFP cell is full anywhere above its plateau.
+    least_v = 0.0 if chemistry.is_lfp else _FULL_SHARE * chemistry.full_v
+    if chemistry.top_v > STORAGE_V[1]:
+        least_v = max(least_v, STORAGE_V[1])
+    return ends[trace.voltage[ends] <= least_v]
+
+
+def _start_is_surer(trace: Trace, chemistry: Chemistry, charge: Anchor) -> bool:
+    """Whether a full cell's voltage in the first row pins its SOC better than a count back from `charge`."""
+    miss = abs(trace.depth[charge.row])
+    if chemistry.is_lfp:
+        return bool(miss < 0.1)
+    # That voltage leaves three points open. A count over a whole cycle may be off by more.
+    return bool(0.03 < miss < 0.1 and np.abs(np.diff(trace.depth[: charge.row + 1])).sum() > 1)
+
+
 def find_anchors(trace: Trace, chemistry: Chemistry) -> list[Anchor]:
     """Return a log's own anchors, in the order of their rows.
 
     Each stretch between breaks of the count takes its full charges or, lacking those, one weaker anchor.
     """
-    full = full_charges(trace)
-    if chemistry.top_v > STORAGE_V[1]:  # Another log shows that this cell goes higher.
-        full = full[trace.voltage[full] > STORAGE_V[1]]
+    full = np.setdiff1d(full_charges(trace), short_charges(trace, chemistry))
     anchors = []
     edges = [0, *trace.count.breaks.tolist(), len(trace.time)]
     for start, end in pairwise(edges):
         charges = [Anchor(int(row), 1.0, "full charge") for row in full[(start <= full) & (full < end)]]
-        # An LFP cell's voltage pins a full start more tightly than a count back over a whole cycle does.
-        agrees = not charges or (chemistry.is_lfp and abs(trace.depth[charges[0].row]) < 0.1)
+        agrees = not charges or _start_is_surer(trace, chemistry, charges[0])
         if start == 0 and agrees and starts_full(trace, chemistry):
             anchors += [Anchor(0, 1.0, "full rest"), *charges]
         elif charges:

@@ -17,6 +17,7 @@ from .anchors import (
     chemistry_of,
     find_anchors,
     full_charges,
+    short_charges,
     starts_full,
 )
 from .charge import capacity_by_labels, count_charge, emptied_at, open_circuit
@@ -187,11 +188,14 @@ def _report_anchors(name: str, trace: Trace, anchors: list[Anchor]) -> None:
             )
 
 
-def _no_anchor(name: str, trace: Trace) -> InputError:
+def _no_anchor(name: str, trace: Trace, chemistry: Chemistry) -> InputError:
     low, high = max(trace.depth.max(), 0.0), 1 + min(trace.depth.min(), 0.0)
     fits = f" Its charge allows a start from {low:.2f} to {high:.2f}." if 0 < high - low < 0.5 else ""
     if (swing := np.ptp(trace.depth)) < _SHORT_SHARE:
         fits = f" Only {swing:.1%} of the capacity flows in it: to train, also log a whole discharge."
+    if (short := short_charges(trace, chemistry)).size:
+        ends_v = trace.voltage[short].max()
+        fits += f" Its charge stops at {ends_v:.4g} V, and other logs reach {chemistry.full_v:.4g} V."
     return NoLabelsError(
         f"{name} has no SOC labels, and no full charge or rest at full or empty to count them from. "
         f"Give its first row's SOC, from 0 to 1, with {_start_flag(name)}.{fits}"
@@ -285,7 +289,7 @@ def label(
         anchors = find_anchors(trace, chemistry)
         anchors = _with_start(name, trace, anchors, start, chemistry) if start else anchors
         if not anchors:
-            raise _no_anchor(name, trace)
+            raise _no_anchor(name, trace, chemistry)
         _report_anchors(name, trace, anchors)
         soc = _counted(name, trace, anchors)
         _check_depth(name, log, trace, soc)

@@ -7,32 +7,34 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..core.documents import Floats
 from ..core.errors import InputError
 from ..core.output import StrPath
-from ..core.progress import notices
+from ..core.progress import muted, notices
 from .charge import capacity_by_labels
 from .detect.candidates import Candidates
 from .detect.cells import cell_columns, read_cells
 from .detect.clocks import Clock
 from .detect.columns import BY_HINT, CHOSEN, OURS, Match, Search
-from .detect.counters import unit_by_counter
 from .detect.plausibility import (
     are_extremes,
+    impossible_currents,
     impossible_voltages,
     is_unwired,
     soc_trends,
     starts_again,
     without_dropouts,
 )
-from .detect.rivals import Column, choose, read_column
+from .detect.rivals import Column, choose, choose_probe, read_column
 from .detect.scales import Scale
 from .detect.sign import discharge_positive, state_signs
 from .detect.timing import Clocks
+from .detect.witnesses import settle_units
 from .formats.clean_csv import read_clean
 from .formats.file_types import open_table
-from .formats.readings import side_by_side
+from .formats.readings import plain_table
 from .numerals import flags
 from .options import ReadOptions
 from .rows import Rows
@@ -71,11 +73,36 @@ class _Reader:
         self.start_s: float | None = None
         self.cell_words: dict[str, tuple[str, str]] = {}
 
+    def _drop_garbled(self, rows: NDArray[np.bool_] | None, name: str, unit: str) -> None:
+        """Drop the rows in which a signal is impossible, before they sway a unit or a choice of column."""
+        if rows is None:
+            return
+        first, word = int(rows.argmax()), SIGNALS[name].word
+        why = (
+            f"with a {word} that this battery cannot have, such as {self.columns[name].values[first]:g}{unit}"
+        )
+        if self.table.is_ours:  # It may hold a sensor's faults on purpose.
+            facts = (
+                self.source,
+                rows_of(int(rows.sum())),
+                why,
+                self.table.table.place(self.table.index[first]),
+            )
+            notices.warning("%s: kept %s %s, first at %s. Delete those that are wrong.", *facts)
+            return
+        self.table.drop(rows, why)
+        self.columns = {key: replace(c, values=c.values[~rows]) for key, c in self.columns.items()}
+
     def _read_required(self) -> tuple[Clocks, Clock] | None:
-        # The voltage tells which column is the current, and the unit of a current that has none.
+        # The voltage tells which rows are garbled, and which column is the current.
         for name in sorted(self.search.required, key=lambda name: name != "voltage_v"):
             if name != "time_s":
                 self.columns[name] = choose(self.table, signal_named(name), self.columns.get("voltage_v"))
+            if name == "voltage_v" and self.is_log:
+                self._drop_garbled(impossible_voltages(self.columns[name].values), name, " V")
+        if self.is_log and not self.table.is_ours:
+            signals = (self.columns[name].values for name in ("current_a", "voltage_v"))
+            self._drop_garbled(impossible_currents(*signals), "current_a", "")
         timing = None
         if "time_s" in self.search.required:
             clocks = Clocks(self.table)
@@ -87,21 +114,11 @@ class _Reader:
                 name = self.table.name(column.match)
                 raise InputError(f"{self.source}: the column {name!r} is empty. Name another with --column.")
         if timing and self.is_log and not self.table.is_ours:
-            timing = timing[0], self._check_by_counter(timing[1])
+            time, current = settle_units(self.table, *(self.columns[name] for name in REQUIRED))
+            if time.values is not timing[1].seconds:
+                timing = timing[0], Clock(time.values, str(time.scale))
+            self.columns |= {"time_s": time, "current_a": current}
         return timing
-
-    def _check_by_counter(self, clock: Clock) -> Clock:
-        time, current = self.columns["time_s"], self.columns["current_a"]
-        is_settled = "current_a" in self.search.units or current.scale.witness
-        scales = {"time_s": time.scale, "current_a": Scale() if is_settled else current.scale}
-        voltage = self.columns["voltage_v"].values
-        if not (found := unit_by_counter(self.table, time.values, current.values, voltage, scales)):
-            return clock
-        name, unit, counter = found
-        in_file = self.table.numbers(SIGNALS[name], self.columns[name].match)
-        scale = Scale(unit, witness=counter)
-        self.columns[name] = Column(self.columns[name].match, unit.to_ours(in_file), scale)
-        return Clock(self.columns["time_s"].values, str(scale))
 
     def _optional(self, signal: Signal, match: Match) -> Column | None:
         """Return a column of a signal that the table may lack, or None if it holds no such readings."""
@@ -138,13 +155,37 @@ class _Reader:
             return None
         return column
 
-    def _read_optional(self, signal: Signal) -> None:
-        matches = list(self.table.tried(signal.name))
-        # Where a log has no probe on the cell, the air around it is the next best thing.
-        if signal.name == "temperature_c" and not self.search.leaves_out(signal.name):
-            matches += self.table.tried("ambient_c")
+    def _probes(self, signal: Signal, matches: list[Match]) -> list[Match]:
+        """Return the columns to try for the temperature, with the one that the evidence favours first."""
+        with muted():
+            probes = []
+            for match in (
+                matches if len(matches) > 1 and {"time_s", "current_a"} <= self.columns.keys() else ()
+            ):
+                with suppress(InputError):
+                    probes += filter(None, [self._optional(signal, match)])
+        if len(probes) < 2:
+            return matches
+        taken = choose_probe(self.table, probes, self.columns["time_s"].values, self.columns["current_a"])
+        return matches if taken is probes[0] else [taken.match]
+
+    def _read_optional(self, signal: Signal, others: Sequence[Match] | None = None) -> None:
+        matches = list(self.table.tried(signal.name) if others is None else others)
+        if signal.name == "temperature_c" and others is None:
+            matches = self._probes(signal, matches)
         if column := next(filter(None, (self._optional(signal, match) for match in matches)), None):
             self.columns[signal.name] = column
+
+    def _stand_in_for_probe(self) -> None:
+        """Take the middle of a pack's extremes for its temperature or, lacking those, the air around it."""
+        low, high = (self.columns.get(name) for name in EXTREMES[1])
+        if low and high and are_extremes(low.tame, high.tame, None):
+            how = f"{high.scale}, averaged with {self.table.name(low.match)!r}"
+            self.columns["temperature_c"] = replace(high, values=(low.values + high.values) / 2, how=how)
+        elif (alone := high or low) and alone.match.names_battery:
+            self.columns["temperature_c"] = alone
+        else:
+            self._read_optional(SIGNALS["temperature_c"], self.table.tried("ambient_c"))
 
     def _check_extremes(self, rows: Rows) -> None:
         """Leave out what only has the name of a pack's lowest or highest reading."""
@@ -217,14 +258,6 @@ class _Reader:
         required, table = self.search.required, self.table
         signals = {name: column.values for name, column in self.columns.items()}
         rows = Rows(self.source, signals, lambda at: table.table.place(table.index[at]))
-        if self.is_log and (impossible := impossible_voltages(signals["voltage_v"])) is not None:
-            first = int(impossible.argmax())
-            why = f"with a voltage that this battery cannot have, such as {signals['voltage_v'][first]:g} V"
-            if table.is_ours:  # It may hold a sensor's faults on purpose.
-                facts = (self.source, rows_of(int(impossible.sum())), why, rows.place(first))
-                notices.warning("%s: kept %s %s, first at %s. Delete those that are wrong.", *facts)
-            else:
-                rows.drop(impossible, why)
         rows.complete(required)
         if timing:
             if len(rows.kept) > 2 and not np.ptp(rows.signals["time_s"]):
@@ -243,6 +276,10 @@ class _Reader:
         optional = [name for name in self.wanted if name not in self.search.required]
         for name in optional:
             self._read_optional(signal_named(name))
+        if "temperature_c" in set(optional) - set(self.columns) and not self.search.leaves_out(
+            "temperature_c"
+        ):
+            self._stand_in_for_probe()
         rows = self._usable_rows(timing)
         self.start_s = timing and timing[0].start_s(timing[1], rows.kept[0])
         for name in filter(self.columns.__contains__, optional):
@@ -318,7 +355,7 @@ def _signals(
     else:
         name, opened = Path(source).name, open_table(Path(source), search)
     with opened as table:
-        reader = _Reader(side_by_side(table, search), search, wanted)
+        reader = _Reader(plain_table(table, search), search, wanted)
         rows = reader.read()
         reading = reader.report(rows, says_how)
     is_borrowed = isinstance(source, pd.DataFrame)

@@ -43,10 +43,20 @@ OTHER_THINGS = (
     "circuit|ambient|outside|oil|wind|engine|fan|pump|display|ref(?!erence)|cutoff|soll|dv(?!o)|dq|dt(?!e)|"
     "phase|stator|rotor|rms|[dq]axis|^[iuv]?[dq](?:curr|volt|$)|(?:current|voltage)[iuv]?[dq]$|"
     "^[iuv][dq](?![cia])|shunt.*volt|charger|"
-    "obc|intake|exhaust|cpu|pcb|board|mos(?!t)|fet(?!i)|tire|tyre|gear|transmission|adapter|controlmodule|solar|grid"
+    "obc|intake|exhaust|cpu|pcb|board|mos(?!t)|fet(?!i)|tire|tyre|gear|transmission|adapter|controlmodule|solar|grid|"
+    "vspd|vertical|climb|airsp|threshold|remain|电机|控制器|设[定置]|最[高低大小]|绝缘|额定|截止|限|需求|请求|加热|冷却|环境"
 )
+#: Things that have a temperature of their own, which is not the battery's.
+OTHER_PROBES = (
+    "logger|device|mcu|imu|baro|gyro|chip|^esc|^lab|controller|ecu|vcu|radiator|water|brake|room|junction|cjc|"
+    "inlet|outlet|shunt|contactor|relay|busbar|track|road|weather|dew"
+)
+#: Words that leave a column the last choice: a sensor's raw output, or the supply of some instrument.
+LAST_CHOICES = "raw|digital|counts?|uncal(?:ibrated)?|supply|tx|transmitter|handset|logger|vcc|usb|backup|rtc"
+#: Words that say how a signal was worked up, and leave it the same signal.
+CALIBRATED, SMOOTHED = "cal(?:ib|ibrated)?|corrected|scaled", "(?:un)?filt(?:ered)?|smooth(?:ed)?|fast|slow"
 #: Words that mark a column as the battery's own.
-BATTERY_WORDS = "bat|pack|bms|ess(?![a-z]*ure)|hv(?!ac|olt)|akku|cell|dc(?!h)"
+BATTERY_WORDS = "bat|pack|bms|ess(?![a-z]*ure)|hv(?!ac|olt)|akku|cell|dc(?![ho]|urr)|电池|单体"
 #: What a script adds to the symbol of a variable, as in t_data and volVec.
 FILLERS = "data|vec(?:tor)?|arr(?:ay)?|log|exp|sim|raw|val(?:ue)?s?|series|signal|all|out|list|profile|meas"
 #: The columns of a table with one row for each reading: the signal's name, its value, and its unit.
@@ -57,6 +67,7 @@ READING_COLUMNS = (
     "units?|einheit|uom",
 )
 _BATTERY = "(?:bms)?(?:hv)?(?:battery|batt?|pack|ess)?(?:pack|dc)?(?:terminal|total|measured|actual)?"
+_CHINESE = "(?:动力)?(?:电池[组包]?|可充电储能装置|实际|实时|采样|当前)?[总總端]?"
 _MEASURED = "(?:battery|batt?|pack|dc|meas|measured|actual|act|ist|raw)?"
 _MOTOR = "(?:motor|mot|em|machine|shaft|rotor)?"
 _WHOLE = f"(?:{_MOTOR}|system|total|combined|overall|drive)"
@@ -66,18 +77,20 @@ _PROBE = r"(?:[at]?\d+)?"
 TEST_TIME = (
     "(?:test|total|prog|progr|program|run|(?:total)?elapsed|cumulative)(?:time|zeit|duration)|test|elapsed|"
     "timeelapsed|totaltesttime|uptime|time(?:since|from)(?:start|boot)|(?:experiment|measurement)time|"
-    "(?:lauf|mess)zeit|总时间|测试时间"
+    "(?:lauf|mess)zeit|(?:总|总测试|测试|累计|运行|試驗|試験|測試)[时時][间間]"
 )
 PLAIN_TIME = "time|zeit|temps|tiempo|tempo|t|tout|cyc(?=secs)|uhrzeit|timeofday|时间|時間|"
-STEP_TIME = "(?:relative|rel|record|step)time|timerel|tstep|stepduration|schrittzeit|相对时间"
+STEP_TIME = (
+    "(?:relative|rel|record|step)time|timerel|tstep|stepduration|schrittzeit|(?:相对|工步|步骤|步次|循环)时间"
+)
 DATE_TIME = (
     "(?:date(?:and)?|absolute|abs|real|unix|epoch|system|dpt|utc|local|gps|device|wall|pc)time(?:stamp)?|"
-    "datetime(?:iso(?:string)?|utc)|(?:sys|collect)time|(?:created|recorded)at|(?:数据|采集)时间|"
-    "timestamp(?:utc)?|timeutc|date|dpt|epoch|datum(?:zeit|uhrzeit)?|zeitstempel|绝对时间|日期"
+    "datetime(?:iso(?:string)?|utc)|(?:sys|collect)time|(?:created|recorded)at|(?:数据|采集|上报|终端|记录|系统|实际|真实|日期|采样)+时间|时间戳|"
+    "timestamp(?:utc|epoch|unix)?|timeutc|date|dpt|epoch|datum(?:zeit|uhrzeit)?|zeitstempel|绝对时间|日期"
 )
 _AMBIENT = (
     "(?:ambient|amb|outside|environment|env|ev|chamber|air|room|oven|fluid|outdoor|umgebungs)(?:air)?"
-    r"temp(?:erature?)?\d*|ambient|t(?:emp(?:erature)?)?(?:amb|ambient|env|chamber|air|room|fluid|oven)|ta"
+    r"temp(?:erature?)?\d*|ambient|t(?:emp(?:erature)?)?(?:amb|ambient|env|chamber|air|room|fluid|oven)|ta|(?:环境|温箱|室)温度?"
 )
 _LOWEST, _HIGHEST = (
     "(?:min(?:imum|imal)?|low(?:est)?|最低|最小)",
@@ -102,31 +115,31 @@ _TABLE = (
         "current",
         "current",
         (
-            f"{_BATTERY}(?:current|amperage|curr?|i|strom|courant|corriente|corrente|总?电流|電流){_MEASURED}",
+            f"{_BATTERY}(?:current|amperage|curr?|i|strom|courant|corriente|corrente|{_CHINESE}[电電]流值?){_MEASURED}",
             "cellcurrent|icell|chargedischargecurrent|(?:battery|batt?|pack|cell|instantaneous)(?=m?amp)|",
             "im|ib|ibus|iapp",
         ),
         # In "Current Cycle" and its like, the word means "present".
-        "curr(?!ent(?:cycle|step|state|mode|time|index|soc|cap|volt|temp|power|speed|gear))|strom",
+        "curr(?!ent(?:cycle|step|state|mode|time|index|soc|cap|volt|temp|power|speed|gear))|strom|电流",
     ),
     Signal(
         "voltage_v",
         "voltage",
         "voltage",
         (
-            f"{_BATTERY}(?:voltage|volt?|u|v|spannung|tension|tensione|voltaje|总?电压|電圧){_MEASURED}",
+            f"{_BATTERY}(?:voltage|volt?|u|v|spannung|tension|tensione|voltaje|{_CHINESE}[电電][压圧壓]值?){_MEASURED}",
             "cell(?:voltage|potential)|[euv]cell|potential|vt|vterm(?:inal)?|eweece|"
             "(?:battery|batt?|pack|instantaneous)(?=m?volt)|",
             "ewe|e|vf|vol|[uv]b|[uv]bus",
         ),
-        "volt|spannung",
+        "volt|spannung|电压",
     ),
     Signal(
         "temperature_c",
         "temperature",
         "temperature",
         (
-            f"(?:{_BATTERY}|cell|surface|cellsurface)(?:temp(?:erature?|eratura)?|温度){_MEASURED}{_PROBE}|"
+            f"(?:{_BATTERY}|cell|surface|cellsurface)(?:temp(?:erature?|eratura)?|(?:电池|电芯|表面)?[温溫]度){_MEASURED}{_PROBE}|"
             r"t(?:emp(?:erature)?)?(?:cell|batt?|surf|surface)\d*|(?:battery|batt?|pack|cell)t\d*",
             rf"(?:aux|log|avg|mean)(?:ch)?(?:tu\d+)?(?:temp(?:erature)?|t){_PROBE}|t\d*|t[sb]\d*|"
             r"(?:thermocouple|thermistor|ntc)\d*|tc\d+",
@@ -141,7 +154,9 @@ _TABLE = (
         "soc",
         "soc",
         "share",
-        (f"(?:{_BATTERY}|true|reference|ref|cell)(?:soc|stateofcharge)(?:true|ref|reference|actual)?",),
+        (
+            f"(?:{_BATTERY}|true|reference|ref|cell)(?:soc|stateofcharge|荷电状态)(?:true|ref|reference|actual)?",
+        ),
         "^soc(?!k|i)|soc(?:percent|pct)?$|stateofcharge",
     ),
     Signal("cell_voltage_min_v", "cell_voltage_min", "voltage", _extreme(_LOWEST, _VOLTS)),
@@ -161,7 +176,7 @@ _TABLE = (
         "speed",
         (
             "(?:vehicle|veh|car)?(?:speed|velocity|spd|vel)|geschwindigkeit|vitesse|velocidad|车速",
-            "(?:target|gps|cycle|wheel|ground)(?:speed|velocity)|v|vx|cyc(?=mps)|",
+            "(?:target|gps|cycle|wheel|ground)(?:speed|velocity)|gspd|v|vx|cyc(?=mps)|",
         ),
         "speed|velocity|spd",
     ),
@@ -198,7 +213,7 @@ _TABLE = (
         "charge",
         "charge",
         (
-            "(?:step|total|net)?(?:dis|d)?(?:charge|charging|chg)?(?:capacity|cap|kapazitat|容量)|ah(?:accu|akku|step|cha|dch|lad|ela)?|",
+            "(?:step|total|net)?(?:dis|d)?(?:charge|charging|chg)?(?:capacity|cap|kapazitat|(?:[充放]电)?容量)|ah(?:accu|akku|step|cha|dch|lad|ela)?|",
             "(?:dis|d)?(?:charged?|chg)|dis|q(?:dis)?(?:charge)?|amphours.*|consumed|used|drawn|throughput",
         ),
         "capacity",
@@ -208,7 +223,7 @@ _TABLE = (
         "energy",
         "energy",
         (
-            "(?:step|total|net)?(?:dis|d)?(?:charge|charging|chg)?(?:energy|energie|能量)|wh(?:accu|akku|step)|",
+            "(?:step|total|net)?(?:dis|d)?(?:charge|charging|chg)?(?:energy|energie|(?:[充放]电)?能量)|wh(?:accu|akku|step)|",
         ),
     ),
     # Not a number: the column in which a cycler says whether it charges or discharges.
@@ -218,7 +233,7 @@ _TABLE = (
         "other",
         (
             "(?:step|work|test|operating)?(?:state|status|mode|type)|md|command|step(?:name)?|direction|"
-            "instruction(?:name)?|action|zustand|(?:工步|工作)?(?:状态|模式|类型)|工步名称",
+            "instruction(?:name)?|action|zustand|(?:工步|工作)?(?:状态|模式|类型)|工步名称|动作",
         ),
     ),
 )

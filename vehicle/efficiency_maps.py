@@ -1,7 +1,7 @@
 """Reading a motor's efficiency map: a list of points, or a grid with one axis along each edge."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -20,10 +20,10 @@ from ..logs.detect.header import NO_DATA, is_data
 from ..logs.formats.file_types import open_table
 from ..logs.numerals import numbers
 from ..logs.tables import Table
-from ..logs.units import UNITS, Unit, squash
+from ..logs.units import UNITS, Unit, find_unit
 from .motor import EfficiencyMap
 
-_NM, _LB_FT = UNITS["torque"]
+_NM = UNITS["torque"][0]
 _SIGNALS = ("motor_speed_rad_s", "motor_torque_nm", "efficiency")
 _RAD_S, _RPM = UNITS["rotation"]
 #: A traction motor's speed in rpm passes this. Its speed in rad/s and its torque in N·m do not.
@@ -82,17 +82,19 @@ def _read(path: Path, files: ExitStack) -> _Points:
         table = _under_row(path, 1, files)
     if search.score(table.names, table.units) == len(_SIGNALS):
         return _from_columns(table, search)
+    titles: list[str] = []
     for row in range(1, _MAX_TITLE_ROWS + 2):
         try:
             grid = _under_row(path, row, files)
         except InputError:
             continue
         if sum(is_data([name]) for name in grid.names[1:]) > 1:
-            grid = _without_margin(grid)
+            grid, labels = _without_margin(grid)
             # A number in the corner starts a list with no names, unless it only fills the place.
             if not is_data(grid.names[:1]) or (grid.names[0] in ("0", "0.0") and len(grid.names) > 3):
-                return _from_grid(grid, row)
+                return _from_grid(grid, row, [*titles, *labels])
             break
+        titles += grid.names
     raise InputError(
         f"{path} is no efficiency map. It needs the columns speed_rpm, torque_nm and efficiency, or a grid "
         f"with speeds and torques along its top and left edges. Columns found: {listing(table.names)}."
@@ -105,20 +107,22 @@ def _under_row(path: Path, row: int, files: ExitStack) -> Table:
     )
 
 
-def _without_margin(table: Table) -> Table:
-    """Return a grid less the columns on its left that are blank, or hold only a label."""
-    margin = 0
+def _without_margin(table: Table) -> tuple[Table, list[str]]:
+    """Return a grid less the columns on its left that are blank or hold only a label, and those labels."""
+    margin, labels = 0, []
     while not any(
         is_data([str(cell)]) for cell in (table.names[margin + 1], *_cells(table, [margin])[margin])
     ):
+        labels += map(str, (table.names[margin], *_cells(table, [margin])[margin].dropna()))
         margin += 1
-    return replace(
+    grid = replace(
         table,
         names=table.names[margin:],
         load=lambda wanted: {
             at - margin: cells for at, cells in table.load([at + margin for at in wanted]).items()
         },
     )
+    return grid, labels
 
 
 def _top_edge(table: Table, row: int) -> Floats:
@@ -178,12 +182,41 @@ def _from_columns(table: Table, search: Search) -> _Points:
     return _Points(speed, torque, efficiency, lambda at: table.place(rows[at]))
 
 
-def _from_grid(table: Table, row: int) -> _Points:
+def _torque_units(text: str) -> set[Unit]:
+    """Return the units of torque in some words. One may run over two or three of them, as "lb f in" does."""
+    words, found, at = re.findall(r"[^\W\d_]+|[][()\\/]", text), set(), 0
+    while at < len(words):
+        for count in (1, 2, 3):
+            run = words[at : at + count]
+            is_one = all(map(str.isalpha, run)) and not (count > 1 and find_unit("torque", run[-1]))
+            if is_one and (unit := find_unit("torque", "".join(run))):
+                found.add(unit)
+                at += count - 1
+                break
+        at += 1
+    return found
+
+
+def _torque_unit(table: Table, labels: Sequence[str]) -> Unit:
+    """Return the unit that a grid's corner states or, failing that, its titles; else Nm."""
+    corner = table.names[0]
+    units = _torque_units(corner)
+    is_odd = not units and re.search(r"(?i)lb|kg|oz|(?:torque|moment) *(?:[(\[]|in )", corner)
+    units = units or set().union(*map(_torque_units, labels))
+    if is_odd or len(units) > 1:
+        raise InputError(
+            f"{table.source}: the torque has an unknown unit, or several. Write one in the grid's corner: "
+            f"{', '.join(unit.symbol for unit in UNITS['torque'])}."
+        )
+    return units.pop() if units else _NM
+
+
+def _from_grid(table: Table, row: int, labels: Sequence[str]) -> _Points:
     top, corner = _top_edge(table, row), table.names[0].lower()
     (left, *columns), rows = _load(table, list(range(len(table.names))))
     speed_word, torque_word = (
         re.search("speed|rpm|rad|min|drehzahl", corner),
-        re.search("torque|nm|moment|lb", corner),
+        re.search("torque|nm|moment|lb|kg|kp|oz|ncm", corner),
     )
     top_is_rpm, left_is_rpm = (np.nanmax(np.abs(edge), initial=0) > _ONLY_RPM for edge in (top, left))
     if top_is_rpm != left_is_rpm:
@@ -209,7 +242,7 @@ def _from_grid(table: Table, row: int) -> _Points:
     def place(at: int) -> str:
         return f"{table.place(rows[at // top.size])}, under {table.names[at % top.size + 1]}"
 
-    torque = (_LB_FT if re.search(_LB_FT.spellings, squash(corner)) else _NM).to_ours(torque)
+    torque = _torque_unit(table, labels).to_ours(torque)
     return _Points(unit.to_ours(speed), torque, np.column_stack(columns).ravel(), place)
 
 

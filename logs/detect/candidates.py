@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ...core.documents import Floats
 from ...core.progress import muted, notices
@@ -12,7 +13,7 @@ from ..numerals import numbers, numbers_or_blanks, starts_with_digit
 from ..signals import Signal
 from ..tables import Table
 from ..timeline import rows_of
-from .columns import BY_HINT, CHOSEN, ODD_UNIT, Match, Search
+from .columns import BY_HINT, BY_UNIT, CHOSEN, ODD_UNIT, Match, Search
 from .header import NO_DATA
 
 #: How many columns are tried for a signal, since a cycler lists probes that are not wired.
@@ -41,7 +42,7 @@ class Candidates:
             return self.found[name][: 1 if first.rank <= 0 and self.table.peek else 3]
         if name in ("charge_ah", "energy_wh"):
             return self.tried(name)[:MAX_COUNTERS] if name == "charge_ah" else []
-        return self.rivals(name) if name in self.search.required else self.tried(name)
+        return self.contenders(name) if name in self.search.required else self.tried(name)
 
     def tried(self, name: str) -> Sequence[Match]:
         """Return the columns that are worth trying for a signal, one after another."""
@@ -49,15 +50,28 @@ class Candidates:
         is_settled = matches and (matches[0].rank == CHOSEN or self.name(matches[0]) == name != "soc")
         return matches[: 1 if is_settled else MAX_TRIED]
 
-    def rivals(self, name: str) -> Sequence[Match]:
-        """Return the columns whose names fit a signal equally well."""
-        matches = self.found[name]
-        best = matches[0].rank
+    @staticmethod
+    def equals(matches: Sequence[Match]) -> Sequence[Match]:
+        """Return those of some sorted matches whose names fit as well as the first's."""
+        best = matches[0].rank if matches else 0
         return [
             match
             for match in matches
-            if match.rank == best or (BY_HINT <= best <= match.rank < ODD_UNIT and match.names_battery)
+            if match.rank == best
+            or (BY_HINT <= best <= match.rank < ODD_UNIT and (match.names_battery or best >= BY_UNIT))
         ]
+
+    def contenders(self, name: str) -> Sequence[Match]:
+        """Return the columns among which the values choose a required signal."""
+        rivals = self.equals(self.found[name])
+        others = self.tried(name) if name in ("current_a", "voltage_v") else ()
+        return [m for m in self.found[name] if m in rivals or (m in others and m.rank < ODD_UNIT)]
+
+    def drop(self, rows: NDArray[np.bool_], why: str) -> None:
+        """Drop some rows before anything else is judged by them, with a warning that ends in `why`."""
+        facts = (self.source, rows_of(int(rows.sum())), why, self.table.place(self.index[rows.argmax()]))
+        notices.warning("%s: dropped %s %s, first at %s.", *facts)
+        self._cells = {column: cells[~rows] for column, cells in self._cells.items()}
 
     @property
     def index(self) -> pd.Index:

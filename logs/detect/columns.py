@@ -11,18 +11,22 @@ from ...core.errors import InputError, unknown
 from ..options import ReadOptions
 from ..signals import (
     BATTERY_WORDS,
+    CALIBRATED,
     DATE_TIME,
     FILLERS,
+    LAST_CHOICES,
+    OTHER_PROBES,
     OTHER_THINGS,
     READING_COLUMNS,
     SIGNALS,
+    SMOOTHED,
     Signal,
     signal_named,
 )
 from ..units import UNITS, Unit, find_unit, squash
 
 #: Ranks, lower being better. A signal's aliases take the ranks from 0 up.
-CHOSEN, OURS, BY_HINT, BY_UNIT, ODD_UNIT = -2, -1, 20, 30, 40
+CHOSEN, OURS, BY_HINT, BY_UNIT, LAST_CHOICE, ODD_UNIT = -2, -1, 20, 30, 35, 40
 #: Added to the rank of an alias that fits only without a word such as "data".
 _WITH_FILLER = 8
 #: Added to the rank of a hint that is only a symbol with any subscript, or an extreme of several probes.
@@ -34,6 +38,11 @@ _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)(?:[)\]}]|$)")
 #: A unit's or a device's name before a signal's, as in "[BMS] Current" and "000_Current".
 _TAG = re.compile(r"^(?:\[[^\]]*\]|\d+_)\s*(?=[^\W\d])")
 _OTHER_THINGS = re.compile(OTHER_THINGS)
+#: Where the words of a name part, as in "FastAmps" and "pack_current".
+_WORD_BREAK = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
+_QUALIFIER = re.compile(
+    rf"(?<![a-z])[(\[]?(?:{CALIBRATED}|{SMOOTHED}|raw|digital|counts?)[)\]]?(?![a-z])", re.IGNORECASE
+)
 _FILLED = re.compile(f"(?:{FILLERS})(.+)|(.+?)(?:{FILLERS})")
 _CLOCK_FORMAT = re.compile(
     r"(?:[a-z]+in)?(?:dd?)?h+m+(?:in)?s+(?:ms|s*|f*|0*|x*)|(?:yy|dd|mmdd).*|utc|local|gmt.*|iso.*"
@@ -52,6 +61,8 @@ class Match:
     odd_unit: str = ""
     #: The squashed name without its unit.
     stem: str = ""
+    #: Whether the name says that the values are calibrated, which those of its rivals may not be.
+    is_calibrated: bool = False
 
     @property
     def is_date(self) -> bool:
@@ -61,7 +72,7 @@ class Match:
     @property
     def names_battery(self) -> bool:
         """Whether the name says that the signal is the battery's."""
-        return re.search(BATTERY_WORDS, self.stem) is not None
+        return self.rank != LAST_CHOICE and re.search(BATTERY_WORDS, self.stem) is not None
 
 
 @cache
@@ -132,12 +143,29 @@ def _by_unit_first(signal: Signal, name: str) -> tuple[int, str, str] | None:
     )
 
 
+def _by_word(signal: Signal, name: str, stem: str) -> tuple[int, str, str] | None:
+    """Match what only a whole word shows: "FastAmps" is a current, and "Timestamps" is none."""
+    words = [word.lower() for word in _WORD_BREAK.split(name) if word] or [""]
+    if signal.name == "current_a" and words[-1] in ("amps", "amp", "amperes", "mamps"):
+        return BY_HINT, stem, "ma" if words[-2:-1] in (["m"], ["milli"]) else words[-1]
+    if signal.name == "soc" and "soc" in words:
+        return BY_HINT + _LAST_RESORT, stem, ""
+    is_clock = signal.name == "time_s" and words[-2:-1] in (["time"], ["timestamp"])
+    return (BY_UNIT, stem, words[-1]) if is_clock and find_unit("time", words[-1]) else None
+
+
 def _by_hint(signal: Signal, name: str, stem: str, has_unit: bool) -> tuple[int, str, str] | None:
     if signal.name == "temperature_c" and re.search("(?:max|min)(?:imum)?_?temp|temp.*(?:max|min)$", stem):
         extreme = _by_hint(signal, name, re.sub("(?:max|min)(?:imum)?", "", stem), has_unit)
         return extreme and (extreme[0] + _LAST_RESORT, stem, extreme[2])
-    if _is_other_thing(name, stem):
+    # A clock may time the start of each scan, and a cycler's auxiliary input may hold the probe.
+    harmless = {"time_s": "(?i)start|end", "temperature_c": "(?i)^aux"}.get(signal.name, "(?!)")
+    if _is_other_thing(re.sub(harmless, "", name), re.sub(harmless, "", stem)):
         return None
+    if signal.name == "temperature_c" and re.search(OTHER_PROBES, stem):
+        return None
+    if not re.search(signal.hint or "(?!)", stem) and (found := _by_word(signal, name, stem)):
+        return found
     symbol, *subscripts = name.strip().split("_")
     if subscripts and symbol in _SYMBOLS.get(signal.name, ()) and not has_unit:
         return BY_HINT + _LAST_RESORT, stem, subscripts[-1] if len(subscripts) > 1 else ""
@@ -160,6 +188,22 @@ def _by_hint(signal: Signal, name: str, stem: str, has_unit: bool) -> tuple[int,
 def _match(signal: Signal, name: str, stated: str) -> Match | None:
     if not name or len(name) > _MAX_NAME:
         return None
+    if signal.name not in ("current_a", "voltage_v", "temperature_c"):
+        return _match_plain(signal, name, stated)
+    words = [word.lower() for word in _WORD_BREAK.split(name)]
+    plain = _QUALIFIER.sub("", name).strip(" _-") if _QUALIFIER.search(name) else name
+    match = _match_plain(signal, plain, stated) if plain else None
+    if not (match := match or _match_plain(signal, name, stated)) or match.rank >= ODD_UNIT:
+        return match
+    if any(re.fullmatch(LAST_CHOICES, word) for word in words):
+        return replace(match, rank=max(match.rank, LAST_CHOICE))
+    is_calibrated = any(re.fullmatch(CALIBRATED, word) for word in words)
+    return replace(
+        match, rank=max(match.rank, 0) if plain != name else match.rank, is_calibrated=is_calibrated
+    )
+
+
+def _match_plain(signal: Signal, name: str, stated: str) -> Match | None:
     bare, bracketed = _split_unit(signal, name)
     if find_unit(signal.quantity, stated) and "," in name and not find_unit(signal.quantity, bracketed):
         bare = _BRACKETS.sub(" ", name)  # The unit stands below, so the comma is part of the name.
@@ -187,6 +231,8 @@ def _match(signal: Signal, name: str, stated: str) -> Match | None:
     if name.startswith("|"):  # A magnitude, such as the |I| of an impedance test, is the last resort.
         rank += BY_HINT
     unit = unit or find_unit(signal.quantity, suffix)
+    if whole == "thr":
+        return None  # A throttle, and not t in hours.
     if stem == "test" and not (unit or unit_text):
         return None  # "Test (Min)" is a clock, but "Test" is the test's number.
     said = squash(unit_text)

@@ -49,6 +49,17 @@ def is_data(row: Sequence[str]) -> bool:
     return bool(filled) and 2 * [*map(_NUMBER_START.match, filled)].count(None) <= len(filled)
 
 
+def period_of(names: Sequence[str]) -> int:
+    """Return after how many columns the names repeat, as in a table that is printed in blocks; else 0."""
+    stems = [re.sub(r"\.\d+$|^Unnamed: \d+$", "", name) for name in names]
+    while stems and not stems[-1]:
+        stems.pop()
+    if not stems or stems[0] not in stems[2:]:
+        return 0
+    period = stems.index(stems[0], 2)
+    return period if stems[period:] == stems[:-period] else 0
+
+
 @lru_cache(maxsize=8192)
 def _is_unit(cell: str) -> bool:
     return any(find_unit(kind, cell) for kind in UNITS)

@@ -4,8 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...core.documents import Floats
+from ..charge import resistance, spans
 from ..signals import MAX_CELL_V
 from ..timeline import find_gaps
+from .response import answer
 
 #: A probe that is not wired reads 0, or lies beyond these throughout.
 _OPEN_PROBE_C = (-60.0, 200.0)
@@ -14,6 +16,8 @@ _MIN_BATTERY_V = 1.0
 #: A SOC moves by less than this from row to row; a larger step is a reset or a new test.
 _MAX_SOC_STEP = 0.2
 _MIN_SOC_TRAVEL = 0.02
+#: No battery has a lower resistance for each volt.
+_LEAST_OHMS_PER_V = 1e-5
 #: The probes of one pack usually differ by less.
 _MAX_SPREAD_K = 25.0
 
@@ -37,6 +41,31 @@ def impossible_voltages(voltage: Floats) -> NDArray[np.bool_] | None:
         impossible |= share <= 0.02
     if not ((share > 1.7) & (share < 2.2)).any() and np.count_nonzero(share >= 2.2) < 0.2 * positive.size:
         impossible |= share >= 2.2
+    return impossible if impossible.any() else None
+
+
+def impossible_currents(current: Floats, voltage: Floats) -> NDArray[np.bool_] | None:
+    """Return the few rows with a current far beyond the rest that the voltage does not feel, or None."""
+    size = np.abs(current)
+    some = size[:: 1 + len(size) // 2000]
+    some = some[some > 0]
+    if some.size < 20 or not np.fmax.reduce(size) > 20 * (usual := np.quantile(some, 0.9)):
+        return None
+    is_wild = size > 20 * usual
+    is_sound = ~is_wild & ~np.isnan(current + voltage)
+    if np.count_nonzero(is_sound) < 20:
+        return None
+    sound_a, sound_v = current[is_sound], voltage[is_sound]
+    ohms = max(resistance(sign * sound_a, sound_v) for sign in (1, -1))
+    if not ohms or answer(sound_a, sound_v) < 0.5:
+        ohms = _LEAST_OHMS_PER_V * np.median(sound_v)
+    impossible = is_wild & (size * ohms > np.median(sound_v))
+    # A true pulse moves the voltage, within a few rows, by far more than the others do.
+    moves = np.abs(np.diff(voltage, prepend=voltage[0]))
+    is_felt = np.convolve(moves > 2 * np.quantile(np.abs(np.diff(sound_v)), 0.99), np.ones(7), "same") > 0
+    for first, last in zip(*spans(impossible), strict=True):
+        if is_felt[first] and is_felt[last]:
+            impossible[first : last + 1] = False
     return impossible if impossible.any() else None
 
 

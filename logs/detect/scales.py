@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.documents import Floats
-from ...core.errors import InputError
 from ...core.progress import notices
 from ..numerals import MAX_MAGNITUDE
 from ..signals import CELL_VOLTAGE, EXTREMES, MAX_CELL_V, MAX_PACK_V, MIN_CELL_V, SIGNALS, Signal
@@ -17,8 +16,6 @@ from .plausibility import impossible_voltages
 # Outside these, a probe is unplugged or broken.
 _COLDEST_C, _HOTTEST_C = -100.0, 1000.0
 MAX_FRACTION = 2.0
-#: Few cells are driven at more than the first of these currents, and next to none at more than the second.
-_MAX_USUAL_A, _MAX_CELL_A = 50.0, 1000.0
 
 
 @dataclass(frozen=True)
@@ -85,41 +82,12 @@ def _possible_voltage(source: str, name: str, is_ours: bool, values: Floats, uni
     return unit if is_ours else other
 
 
-def _possible_current(source: str, name: str, values: Floats, level: float) -> Unit:
-    """Return the unit of a current under the heading A, which may be wrong if that of the voltage is."""
-    amps, milliamps = UNITS["current"][:2]
-    if MAX_CELL_V < level <= MAX_PACK_V or level > 1000 * MAX_CELL_V:
-        return amps
-    size, is_in_millivolts = max(np.fmax.reduce(values), -np.fmin.reduce(values)), level > MAX_PACK_V
-    if is_in_millivolts and _MAX_USUAL_A < size <= _MAX_CELL_A:
-        raise InputError(
-            f"{source}: its voltage is in mV, so {name!r}, which reaches {size:.4g}, may be in mA. "
-            "Give --unit current=mA or --unit current=A."
-        )
-    if size <= _MAX_CELL_A:
-        return amps
-    taken, other = (milliamps, amps) if is_in_millivolts else (amps, milliamps)
-    notices.warning(
-        "%s: %r reaches %.4g, which is very much for one cell in A. It was read as %s. If not so, give "
-        "--unit current=%s.",
-        *(source, name, size, taken.symbol, other.symbol),
-    )
-    return taken
-
-
-def _likely_unit(signal: Signal, stem: str, values: Floats, level: float | None) -> str | None:
+def _likely_unit(signal: Signal, stem: str, values: Floats) -> str | None:
     """Return the unit that the size of `values` suggests, or None if it could be several."""
     size = np.nanmax(np.abs(values))
     match signal.quantity:
         case "voltage":
             return "mV" if _middle(values) > MAX_PACK_V else "V"
-        case "current" if level is not None:
-            # A cycler that logs mV logs mA.
-            return (
-                "mA"
-                if (level < 6 and size > _MAX_CELL_A) or (level > MAX_PACK_V and size > _MAX_USUAL_A)
-                else "A"
-            )
         case "temperature" if stem == "tf" and 50 < _middle(values) < 200:
             return "degF"
         case "temperature":
@@ -127,7 +95,8 @@ def _likely_unit(signal: Signal, stem: str, values: Floats, level: float | None)
         case "share":
             if _middle(values) > 110:  # Per mille, or a controller's raw counts.
                 return None
-            return "%" if size > MAX_FRACTION else "fraction"
+            is_percent = np.count_nonzero(np.abs(values) > MAX_FRACTION) > 0.05 * np.count_nonzero(values > 0)
+            return "%" if is_percent else "fraction"
         case "slope":
             return "%" if size >= 1 else "fraction" if size < 0.45 else None
         case "speed" | "power":
@@ -142,11 +111,9 @@ def in_our_unit(
     match: Match,
     given: Unit | None,
     values: Floats,
-    level: float | None,
 ) -> tuple[Floats, Scale]:
     """Return the `values` of the column `name` in our unit, and the unit that they had.
 
-    For a current, `level` is the size of the voltage: in V or, if it was taken as mV, in that.
     Refuses an ambiguous unit.
     """
     unit, is_guess, witness = given or match.unit, False, ""
@@ -155,11 +122,11 @@ def in_our_unit(
         cure = f"Add the unit to its name, or give --unit {signal.word}=UNIT, with one of {symbols}."
         if match.odd_unit:
             raise ColumnError(source, f"{name!r} has the unknown unit {match.odd_unit!r}", cure)
-        if (symbol := _likely_unit(signal, match.stem, values, level)) is None:
+        if (symbol := _likely_unit(signal, match.stem, values)) is None:
             raise ColumnError(source, f"{name!r} has no unit, so it is ambiguous", cure)
         unit = find_unit(signal.quantity, symbol) or UNITS[signal.quantity][0]
         is_guess = name.lower() != signal.name or unit != UNITS[signal.quantity][0]
-        if symbol == "mA" or (symbol == "degC" and _middle(values) > 60):
+        if symbol == "degC" and _middle(values) > 60:
             notices.warning(
                 "%s: %r has no unit, and was taken as %s. If that is wrong, give --unit %s=UNIT.",
                 *(source, name, symbol, signal.word),
@@ -169,9 +136,6 @@ def in_our_unit(
         witness = "" if unit == stated else "its size"
     elif signal.quantity == "voltage" and not given and cell_unit(values) not in (None, unit):
         unit, witness = cell_unit(values) or unit, "its size"
-    elif level is not None and not given and unit.symbol == "A" and name != signal.name:
-        unit = _possible_current(source, name, values, level)
-        witness = "" if unit.symbol == "A" else "its size"
     if signal.name == "soc" and not given and unit.symbol == "%" and 0 < np.nanmax(values) <= 1.1:
         notices.warning(
             "%s: %r hardly passes 1, so was taken as a fraction. If it is not, give --unit soc=%%.",

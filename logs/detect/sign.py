@@ -9,8 +9,10 @@ import pandas as pd
 from ...core.documents import Floats
 from ...core.errors import InputError
 from ...core.progress import notices
+from ..timeline import Indices
 from ..units import squash
 from ..vendors import Vendor
+from .response import step_fits
 
 _DISCHARGING = re.compile(r"^(?:d|dis|ela)$|disch|dis?chg|dchr?g|dsch|^dch|dsg|entlad|decharge|放电|放電")
 _CHARGING = re.compile(r"^(?:c|ch|cha|lad)$|chr?g|charg|laden|充电|充電")
@@ -18,11 +20,12 @@ _CHARGING = re.compile(r"^(?:c|ch|cha|lad)$|chr?g|charg|laden|充电|充電")
 _LETTER = re.compile(r"([cd])[_-]\w+|\w+[_-]([cd])", re.IGNORECASE)
 _SIGNS = {"positive": 1, "negative": -1}
 _COARSE_POINTS = 200
-_BLOCK_ROWS = 8192
 
 
 def _state_sign(state: str) -> float:
     word = squash(state)
+    if re.match("(?:not?|non)(?:dis)?ch|未|非|.*(?:complete|done|finished|完成)$", word):
+        return 0.0
     lettered = _LETTER.fullmatch(state.strip())
     letter = (lettered[1] or lettered[2]).lower() if lettered else ""
     if _DISCHARGING.search(word) or letter == "d":
@@ -38,20 +41,18 @@ def state_signs(cells: pd.Series) -> Floats:
 
 def _by_steps(current: Floats, voltage: Floats) -> int:
     """A step towards discharge pulls the voltage down at once. Returns the sign of discharge, or 0."""
-    ii = vv = iv = largest = travel = 0.0
-    for at in range(0, len(current) - 1, _BLOCK_ROWS):  # In blocks that stay in the processor's cache.
-        di, dv = (np.diff(values[at : at + _BLOCK_ROWS + 1]) for values in (current, voltage))
-        ii, vv, iv = ii + np.dot(di, di), vv + np.dot(dv, dv), iv + np.dot(di, dv)
-        moves = np.abs(di)
-        largest, travel = max(largest, moves.max()), travel + moves.sum()
-    if not ii * vv > 0 or abs(iv) < 0.3 * np.sqrt(ii * vv):
+    if not np.ptp(voltage) > 1e-3 * abs(voltage[0]):
         return 0
-    low, high = current.min(), current.max()
-    size = max(-low, high)
-    # A current that only drifts, as at constant power or into a resistor, follows the voltage instead.
-    is_dynamic = high - low > 0.2 * size and (largest > 0.2 * size or travel > 3 * (high - low))
-    is_above_noise = np.ptp(voltage) > 1e-3 * abs(voltage[0])
-    return -int(np.sign(iv)) if is_dynamic and is_above_noise else 0
+    for fit, seen in step_fits(current, voltage):
+        if abs(fit) >= (0.3 if seen is current else 0.5):
+            low, high, moves = seen.min(), seen.max(), np.abs(np.diff(seen))
+            size = max(-low, high)
+            # A current that only drifts, as at constant power, follows the voltage instead.
+            has_step = seen is current and moves.max() > 0.2 * size
+            swings = moves.sum() > (1.5 if abs(fit) > 0.8 else 3) * (high - low)
+            if high - low > 0.2 * size and (has_step or swings):
+                return -int(np.sign(fit))
+    return 0
 
 
 def _coarse(length: int) -> np.ndarray:
@@ -71,25 +72,50 @@ def _by_trend(current: Floats, falling: Floats, least: float) -> int:
     return -int(np.sign(products.sum())) if is_clear else 0
 
 
-def _answers_both_ways(load: Floats, voltage: Floats) -> bool:
-    """Whether a load that comes on pulls the voltage down at some times, and pushes it up at others."""
-    is_on, is_off = load > 0.2 * load.max(), load < 0.02 * load.max()
-    at = np.flatnonzero((is_on[1:] & is_off[:-1]) | (is_off[1:] & is_on[:-1]))
-    ohms = (voltage[at + 1] - voltage[at]) / (load[at + 1] - load[at])
-    is_clear = np.abs(voltage[at + 1] - voltage[at]) > 1e-3 * np.abs(voltage[at])
-    ways = [np.abs(ohms[is_clear & (sign * ohms > 0)]) for sign in (1, -1)]
-    if min(map(len, ways)) < max(2, 0.15 * len(at)):
-        return False
-    return bool(1 / 3 < np.median(ways[0]) / np.median(ways[1]) < 3)  # One resistance explains both.
+def _steps(load: Floats, voltage: Floats) -> Indices:
+    """Return the first row of each step of a test: where the load starts or ends, or anything leaps."""
+    is_on, level = load > 0.01 * load.max(), np.median(voltage)
+    di, dv = np.diff(load), np.abs(np.diff(voltage))
+    beside = np.maximum(np.r_[0, dv[:-1]], np.r_[dv[1:], 0])
+    leaps = np.abs(di) > 0.1 * np.maximum(load[1:], load[:-1])
+    # Under a held voltage the current falls fast, and that is still one step.
+    starts = is_on[1:] & (
+        (leaps & ((di > 0) | (dv > 0.005 * level))) | (dv > np.maximum(0.01 * level, 3 * beside))
+    )
+    return np.flatnonzero(np.r_[True, starts | (is_on[1:] != is_on[:-1])])
 
 
-def _seems_unsigned(current: Floats, voltage: Floats) -> bool:
-    """Whether the voltage both climbs and falls, in steps or over long spans, under a current of one sign."""
+def _signed_by_voltage(current: Floats, voltage: Floats) -> Floats | None:
+    """Return a current of one sign with discharge positive, if the voltage shows that it flows both ways."""
+    load = np.abs(current)
+    if min(-current.min(), current.max()) > 0.01 * load.max() or not load.any():
+        return None
+    first = _steps(load, voltage)
+    last = np.r_[first[1:], len(load)] - 1
+    is_on = load[first] > 0.01 * load.max()
+    # A step that follows a rest is judged against that rest, and any other by its own course.
+    after_rest = np.r_[False, ~is_on[:-1]]
+    falls = (voltage[np.where(after_rest, first - 1, first)] - voltage[last]) / np.median(voltage)
+    is_clear = is_on & np.where(after_rest, np.abs(falls) > 1e-3, (np.abs(falls) > 0.02) & (last - first > 2))
+    weights = np.add.reduceat(load, first)
+    ways = [weights[is_clear & (sign * falls > 0)].sum() for sign in (1, -1)]
+    if min(ways) < 0.1 * max(ways) or sum(ways) < 0.6 * weights[is_on].sum():
+        return None
+    held = np.maximum.accumulate(np.where(is_clear, np.arange(len(first)), is_clear.argmax()))
+    signed = load * np.repeat(np.sign(falls[held]), last - first + 1) + 0.0
+    # Long steps up and down leave no doubt. Else the signs must let one resistance explain more than before.
+    course = np.where(is_on & (last - first > 4), voltage[last] - voltage[first], 0) / np.median(voltage)
+    if min(weights[sign * course > 0.05].sum() for sign in (1, -1)) > 0.1 * max(ways):
+        return signed
+    before, after = (next(step_fits(values, voltage))[0] for values in (load, signed))
+    return signed if -after > abs(before) else None
+
+
+def _climbs_and_falls(current: Floats, voltage: Floats) -> bool:
+    """Whether the voltage both climbs and falls over long spans, under a steady current of one sign."""
     size = np.abs(current).max()
     if min(-current.min(), current.max()) > 0.01 * size:
         return False
-    if _answers_both_ways(np.abs(current), voltage):
-        return True
     at = _coarse(len(current))
     load, changes = np.abs(current[at]), np.diff(voltage[at])
     level = np.median(np.abs(voltage[at]))
@@ -147,12 +173,19 @@ def discharge_positive(
     current, voltage = log["current_a"], log["voltage_v"]
     by_states = next(filter(None, (_by_states(current, column) for column in states)), None)
     is_ours = [name.lower() for name in names] == ["time_s", "current_a", "voltage_v"]
-    if (stated or not (is_ours or by_states)) and _seems_unsigned(current, voltage):
-        notices.warning(
-            "%s: the voltage both climbs and falls under a current of one sign, so the sign may be missing. "
-            "Name the column that says charge or discharge with --column state=NAME, with no --discharge.",
-            source,
-        )
+    if stated or not (is_ours or by_states):
+        signed = _signed_by_voltage(current, voltage)
+        if signed is not None or _climbs_and_falls(current, voltage):
+            mends = signed is not None and not stated
+            notices.warning(
+                "%s: the voltage both climbs and falls under a current of one sign, so the sign may be "
+                "missing. %sName the column that says charge or discharge with --column state=NAME, %s.",
+                source,
+                "Each step took its sign from the voltage. " if mends else "",
+                "or give --discharge to keep one sign" if mends else "with no --discharge",
+            )
+        if signed is not None and not stated:
+            return signed, "has no sign in the file, and takes it from the voltage"
     if stated or (is_ours and "".join(names).islower() and not by_states):
         check_sign(source, current, voltage, stated or "positive")
         return _turned(current, _SIGNS[stated], "as given") if stated else (current, "")

@@ -22,6 +22,8 @@ from .clocks import Clock, epoch_unit, read_clock
 from .columns import CHOSEN, Match, listing
 
 _HOUR_S = 3600.0
+#: Three thousand years.
+_MAX_SECONDS = 1e11
 #: A clock is sound if it moves on in this share of the rows.
 _SOUND = 0.98
 
@@ -106,8 +108,15 @@ class Clocks:
         if match.odd_unit and not (given or match.unit):
             cause = f"{self.table.name(match)!r} has the unknown unit {match.odd_unit!r}"
             raise ColumnError(self.source, cause, "Give --unit time=UNIT, with one of s, ms, min, h, d.")
-        cells = self.table.cells(match)
-        clock = read_clock(self.table.table, match, cells, given or match.unit, self.options.day_first)
+        cells, unit = self.table.cells(match), given or match.unit
+        first = np.fmin.reduce(numbers_or_blanks(self.table.table, match.column, cells.iloc[:5]))
+        if unit and not given and (epoch := epoch_unit(first)) and first * unit.size > _MAX_SECONDS:
+            notices.warning(
+                "%s: %r is too large for %s, and was read as %s since 1970. If not so, give --unit time=%s.",
+                *(self.source, self.table.name(match), unit.symbol, epoch.symbol, unit.symbol),
+            )
+            match, unit = replace(match, rank=0), epoch
+        clock = read_clock(self.table.table, match, cells, unit, self.options.day_first)
         return replace(clock, unit=None) if given else clock
 
     def _other(self, match: Match, only_start: bool = False) -> Clock | None:
@@ -136,11 +145,24 @@ class Clocks:
         sure = [clock for clock in dated if clock and not clock.is_guess and not clock.wraps]
         return min(sure, key=lambda clock: tick_of(np.diff(clock.seconds[:1000])), default=None)
 
+    def _by_other_clocks(self, match: Match, clock: Clock, read_in: Unit) -> Clock:
+        """Return a clock with no unit in the one in which it keeps exact pace with all that state theirs."""
+        units = {}
+        for other in self.matches if clock.is_guess else ():
+            witness = self._other(other, only_start=True) if other != match else None
+            if witness and not witness.is_guess and (pace := _pace(clock.seconds, witness.seconds)):
+                units[_unit_in_pace(read_in, pace, is_guess=False)] = self.table.name(other)
+        units.pop(None, None)
+        if len(units) != 1 or (unit := next(iter(units))) in (None, read_in):
+            return clock
+        assert unit
+        return Clock(unit.to_ours(clock.seconds), f"{unit.symbol}, going by {units[unit]!r}")
+
     def _in_its_unit(self, match: Match, clock: Clock, read_in: Unit) -> Clock:
-        """Return a clock of numbers in the unit in which it keeps pace with the dates."""
+        """Return a clock of numbers in the unit in which it keeps pace with the dates, or other clocks."""
         for only_start in (True, False):
             if not (dates := self._calendar(match, only_start)):
-                return clock
+                return self._by_other_clocks(match, clock, read_in)
             rows = slice(1000 if only_start else None)
             pace = _pace(clock.seconds[rows], dates.seconds[rows])
             if only_start and (pace is None and not clock.is_guess):

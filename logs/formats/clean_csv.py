@@ -43,6 +43,8 @@ def read_clean(path: Path) -> pd.DataFrame | None:
     time = signals["time_s"]
     if len(time) < 2 or not (time[1:] > time[:-1]).all() or not all(map(is_plain, signals, signals.values())):
         return None
+    if time[0] > 1e11:  # It holds no seconds.
+        return None
     check_sign(str(path), signals["current_a"], signals["voltage_v"], "positive")
     log.attrs["name"] = path.name
     return log

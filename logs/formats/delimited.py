@@ -27,6 +27,7 @@ from ..detect.header import (
     find_header,
     flatten,
     is_data,
+    period_of,
 )
 from ..numerals import BLANKS, decimal_mark
 from ..signals import MAX_ROWS
@@ -216,9 +217,13 @@ class _Body:
         """Return the width of each row, and some of the rows of data that are not `width` wide."""
         widths: list[int] = []
         odd: dict[int, tuple[int, list[str]]] = {}
+        # In a table that is printed in blocks, the last block may be shorter than the others.
+        period = period_of(self.header.names)
+        block = sum(map(bool, self.header.names[:period]))
         for at, (line, row) in enumerate(self.records()):
             widths.append(len(row))
-            if len(row) > width and not "".join(row[width:]).strip():
+            ends_block = period and 0 < len(row) < width and len(row) % period in (0, block)
+            if ends_block or (len(row) > width and not "".join(row[width:]).strip()):
                 widths[-1] = width
             elif len(row) != width and (not is_data(row) or NO_DATA.match(row[0].strip())):
                 widths[-1] = 0
@@ -318,7 +323,7 @@ class _Body:
             frame = flatten(frame, self.header, self.source, count)[list(columns)]
         else:
             self.check_widths(len(frame), max(columns))
-            if not self.data.endswith(b"\n"):
+            if not self.data.endswith(b"\n") and not period_of(self.header.names):
                 self.check_last_cell(columns)
         return dict(frame.items())
 

@@ -1,17 +1,21 @@
-"""Tables with one row for each reading: a time, the name of a signal, its value and perhaps its unit."""
+"""Tables that are not one header over one row a sample, laid out again as if they were."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ...core.errors import InputError
+from ...core.progress import muted
 from ..detect.clocks import read_clock
 from ..detect.columns import Search
-from ..numerals import numbers, tidy
+from ..detect.header import period_of
+from ..numerals import numbers, numbers_or_blanks, tidy
 from ..signals import SIGNALS
 from ..tables import Table
-from ..units import DAY_S
+from ..units import DAY_S, squash
 from .channels import at_times
 
 
@@ -19,7 +23,7 @@ def _tidied(words: pd.Series) -> pd.Series:
     return words.map({word: " ".join(tidy(str(word)).split()) for word in words.unique()})
 
 
-def side_by_side(table: Table, search: Search) -> Table:
+def _side_by_side(table: Table, search: Search) -> Table:
     """Return a table with a column for each signal, if `table` has a row for each reading; else `table`.
 
     Its rows are the readings of the first signal that is loaded. The others are interpolated to their times.
@@ -64,3 +68,59 @@ def side_by_side(table: Table, search: Search) -> Table:
         load=load,
         peek=None,
     )
+
+
+def _with_unit_columns(table: Table) -> Table:
+    """Return a table in which each column called "Units" gives the unit of the one before it."""
+    beside = [at for at, name in enumerate(table.names) if at and re.fullmatch(r"units?\d*", squash(name))]
+    if not beside:
+        return table
+    names, units = list(table.names), list(table.units or [""] * len(table.names))
+    with muted():
+        cells = table.load(beside)
+    for at in beside:
+        words = sorted({tidy(str(cell)) for cell in cells[at].dropna().unique()} - {"", table.names[at]})
+        if len(words) > 1:  # A unit that changes from row to row is none that we know.
+            names[at - 1] += f" ({' or '.join(words)})"
+        elif words and not units[at - 1]:  # Here a plain C is a temperature.
+            units[at - 1] = f"°{words[0]}" if words[0] in ("C", "F") else words[0]
+    return replace(table, names=names, units=units)
+
+
+def _end_to_end(table: Table, search: Search) -> Table:
+    """Return one table from blocks that stand side by side and follow on in time, as in a printed cycle."""
+    period = period_of(table.names)
+    clocks = (
+        search.candidates(SIGNALS["time_s"], table.names[:period], table.units[:period]) if period else ()
+    )
+    if not clocks:
+        return table
+    width = max(at for at, name in enumerate(table.names) if name and not name.startswith("Unnamed")) + 1
+    cells, starts = table.load(range(width)), range(0, width, period)
+
+    def stacked(column: int) -> pd.Series:
+        blocks = [cells[start + column] for start in starts if start + column < width]
+        return pd.concat(blocks, ignore_index=True)
+
+    time = pd.Series(numbers_or_blanks(table, clocks[0].column, stacked(clocks[0].column))).dropna()
+    if time.duplicated().sum() >= max(len(starts), 0.1 * len(time)) or len(time) < 2:
+        return table  # The blocks are separate tests.
+    time = time.sort_values(kind="stable")
+    steps = np.diff(time)
+    if 0.9 < np.mean(steps <= 1.5 * np.median(steps)) < 1:
+        after = time.iloc[int(steps.argmax())]
+        raise InputError(f"{table.source} is cut off: its blocks lack the rows after the time {after:g}.")
+    return replace(
+        table,
+        form=f"{table.form}, in {len(starts)} blocks side by side",
+        names=table.names[:period],
+        units=table.units[:period],
+        load=lambda columns: {column: stacked(column).loc[time.index] for column in columns},
+        place=lambda row: table.place(cells[0].index[row % len(cells[0])]),
+        peek=None,
+    )
+
+
+def plain_table(table: Table, search: Search) -> Table:
+    """Return `table` with a column for each signal, a row for each sample, and the units in its header."""
+    return _with_unit_columns(_end_to_end(_side_by_side(table, search), search))

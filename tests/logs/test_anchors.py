@@ -154,3 +154,16 @@ def test_a_log_with_no_anchor_is_told_what_it_allows(legs, advice):
     with pytest.raises(InputError) as refusal:
         label_soc(log_of(*legs), CAPACITY)
     assert str(refusal.value).endswith(advice)
+
+
+def test_a_charge_that_stops_below_the_others_is_not_full():
+    short = log_of((20, -2, (3.8, 4.09)), (20, (-2, -0.3), 4.1))
+    assert anchors(short) == [("full charge", 239)]
+    low, full = inspect_logs([short, log_of(RISE, TAPER)], CAPACITY)
+    assert "stops at 4.1 V, and other logs reach 4.2 V" in str(low.problem)
+    assert full.anchors
+
+
+def test_a_full_start_outweighs_a_count_back_over_a_whole_cycle():
+    log = label_soc(log_of((1120, 0.2, (4.18, 3.0)), (1195, -0.2, (3.1, 4.2))), CAPACITY)
+    assert log["soc"].iloc[[0, -1]].tolist() == [1, 1]

@@ -4,16 +4,22 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from socfmu.logs import read_log
+from socfmu.logs import ReadOptions, read_log
 from socfmu.vehicle import load_cycle
 
 
-def test_every_hard_file_gives_its_right_values_with_no_flags(data, subtests):
-    expected = pd.read_csv(data / "hard_files" / "expected.tsv", sep="\t", keep_default_na=False)
+@pytest.mark.parametrize("folder", ["hard_files", "hard_files_2"])
+def test_every_hard_file_gives_its_right_values_with_no_flags(data, folder, subtests):
+    expected = pd.read_csv(data / folder / "expected.tsv", sep="\t", keep_default_na=False)
     assert len(expected) >= 20
     for row in expected.itertuples():
         with subtests.test(row.file):
-            log = read_log(data / "hard_files" / row.file)
+            options = (
+                ReadOptions(dbc=dbc)
+                if (dbc := (data / folder / row.file).with_suffix(".dbc")).exists()
+                else None
+            )
+            log = read_log(data / folder / row.file, options)
             assert len(log) == row.rows
             assert np.ptp(log["time_s"]) == pytest.approx(row.duration_s, abs=0.011)
             ranges = [end(log[key]) for key in ("current_a", "voltage_v") for end in (min, max)]

@@ -155,6 +155,7 @@ def test_labels_of_measured_exports_match_the_cyclers_own_count(data):
     # This file's own counter runs from 0.09997 to 2.68077 Ah.
     digatron = label_soc(read_log(data / "exports/digatron/549_Dis_2C.csv"), 3.0, 1 - 0.09997 / 3)
     assert digatron["soc"].iloc[-1] == pytest.approx(1 - 2.68077 / 3, abs=1e-3)
+    assert label_soc(read_log(data / "exports/digatron/549_C20DisCh.csv"), 3.0)["soc"][0] == 1
     arbin = label_soc(read_log(data / "exports/arbin/11_05_2015_SP20-2_DST_80SOC.xls"), 2.0)
     published = read_log(data / "calce_20r/train/25degC_DST.csv")["soc"]
     assert arbin["soc"].iloc[-1] == pytest.approx(published.iloc[-1], abs=0.005)

@@ -74,7 +74,7 @@ def test_a_grid_in_a_workbook_has_its_axes_named_in_the_corner(tmp_path):
         (",1000,4000\n50,82,91\n150,0.84,93\n", "line 3, under 1000.*too low"),
         (",100,400\n50,82,91\n150,84,93\n", "which edge"),
         (LIST.replace("speed_rpm", "speed").replace("000,", "00,"), "no unit"),
-        (LIST.replace("torque_nm", "torque [kgf m]"), "unknown unit"),
+        (LIST.replace("torque_nm", "torque [pu]"), "unknown unit"),
         (LIST.replace("efficiency", "loss_w"), "no efficiency map.*loss_w"),
         (LIST.partition("\n")[2], "no efficiency map"),
         (LIST.partition("4000")[0], "two or more"),
@@ -121,3 +121,25 @@ def test_a_map_of_another_motor_gets_a_warning_and_a_missing_one_an_error(tmp_pa
     assert "reaches 250 Nm and 9000 rpm" in caplog.text
     with pytest.raises(InputError, match=r"motor\.efficiency_map: .*gone\.csv"):
         load_vehicle(overrides={"motor.efficiency_map": "gone.csv"}, folder=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("head", "size_nm"),
+    [
+        ("lb-in \\ rpm", 0.112985),
+        ("Torque (kgf m) / Speed (rpm)", 9.80665),
+        ("M [Nm] \\ n [1/min]", 1),
+        ("Torque in N·m", 1),
+        ("Torque in ft·lbf down the side\n", 1.355818),
+        ("Torque [oz-in]", 0.00706155),
+        ("Torque [% of peak]", None),
+        ("Peak 300 Nm and torque in lb-ft\n", None),
+    ],
+)
+def test_a_grids_torque_is_in_the_unit_that_it_states(head, size_nm, read):
+    text = f"{head},1000,4000\n50,82,91\n150,84,93\n"
+    if size_nm:
+        assert read(text).torque_nm[-1] == pytest.approx(150 * size_nm, rel=1e-5)
+    else:
+        with pytest.raises(InputError, match="unknown unit, or several"):
+            read(text)
