@@ -167,7 +167,7 @@ def pulses() -> Iterator[Row]:
                 time_s, current_a, voltage_v = rows[end_of[row], :3]
                 found = model.parameters.capability(runtime.state.core, time_s - now[0], voltage_v, voltage_v)
                 side = "discharge" if current_a > 0 else "charge"
-                ratios[side].append(getattr(found, f"{side}_power_w") / abs(current_a * voltage_v))
+                ratios[side].append(found[f"{side}_power_w"] / abs(current_a * voltage_v))
                 predicted_v = voltage_after(model, runtime.state.core, current_a, time_s - now[0])
                 errors_mv.append(1000 * abs(predicted_v - voltage_v))
     median, most = np.quantile(errors_mv, [0.5, 0.9])

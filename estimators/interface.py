@@ -25,6 +25,9 @@ __all__ = [
     "Status",
 ]
 
+#: No working cell is outside these temperatures. A signal in kelvin is.
+PLAUSIBLE_C = (-70.0, 150.0)
+
 
 class Status(IntEnum):
     """The bits of the `status` output. Not an IntFlag, which pandas takes for a list in `column & flag`."""
@@ -88,6 +91,14 @@ class Health(NamedTuple):
     soh: float
     resistance_factor: float
 
+
+#: The outputs whose field is not their name and unit.
+_PORTS = {
+    "capacity_ah": "capacity_estimate",
+    "energy_wh": "energy_remaining",
+    "discharge_power_w": "discharge_power_limit",
+    "charge_power_w": "charge_power_limit",
+}
 
 Constant = int | float | np.ndarray
 
@@ -187,6 +198,15 @@ class Estimator(Document):
     def defines(cls, hook: str) -> bool:
         """Return whether the class has its own `hook`: "sleep", "resume" or "capability"."""
         return getattr(cls, hook) is not getattr(Estimator, hook)
+
+    def output_ports(self) -> tuple[str, ...]:
+        """Return the names of the outputs that its FMU has."""
+        fields = [one for one in self.outputs if self.cell_count() or "cell" not in one.split("_")]
+        return (
+            "soc",
+            "status",
+            *(_PORTS.get(one, one.removesuffix("_a").removesuffix("_ah")) for one in fields),
+        )
 
     def cell_count(self) -> int:
         """Return the length of its arrays of cells, or 0 if it has none."""

@@ -4,6 +4,7 @@ import ctypes
 import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..core.compiled import LateLibrary
 from ..core.documents import Floats
 from ..core.errors import InputError, unknown
 from ..core.progress import task
+from ..logs.signals import CELL_VOLTAGE, EXTREMES
 from .c_source import joined_source, weights_header
 from .interface import SIGNALS, Sample
 from .model import Model
@@ -19,7 +21,7 @@ from .registry import ESTIMATORS, estimator_class
 from .runs import MAX_SAMPLES_PER_STEP
 from .runtime import Runtime
 from .variables.port import Port, slots
-from .variables.table import ports_of
+from .variables.table import PORTS, ports_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +32,9 @@ _COMPILED_BY_DEFAULT = ("fusion",)
 _SAMPLES_WORTH_COMPILING = 4000
 #: Rows between two looks at the progress bar and at Ctrl-C.
 _NUMPY_BLOCK, _COMPILED_BLOCK = 10_000, 500_000
+#: No cell has this many volts.
+_ONLY_MILLIVOLTS = 500.0
+_PER_CELL = [port.name for port in PORTS if port.size == 0 or "cells" in port.needs]
 
 #: Takes a block of rows, and fills the same number of rows of results.
 _Player = Callable[[Floats, Floats], None]
@@ -42,16 +47,29 @@ def _further_inputs(model: Model) -> list[Port]:
 
 def _further_columns(model: Model, log: "pd.DataFrame", name: str) -> Floats:
     """Return the columns of the further inputs. Those that the log lacks are unwired."""
+    ports = _further_inputs(model)
+    cells = [column for column in log if CELL_VOLTAGE.fullmatch(str(column))] if ports else []
+    derived: dict[str, Floats] = {}
+    if cells:
+        each_v = log[cells].to_numpy(float)
+        derived = dict(
+            zip(EXTREMES[0], (one.reduce(each_v, axis=1) for one in (np.fmin, np.fmax)), strict=True)
+        )
     columns = []
-    for port in _further_inputs(model):
+    for port in ports:
         wanted = [(port.signal or port.field).format(k) for k in range(1, len(port.elements) + 1)]
-        lacking = [one for one in wanted if one not in log]
-        if 0 < len(lacking) < len(wanted):
+        found = cells if cells and wanted[0] == "cell_1_v" else [one for one in wanted if one in log]
+        if found and set(found) != set(wanted):
+            lacking = [f" The first that it lacks is {one}." for one in wanted if one not in log]
+            counted = f"{len(found)} of" if len(found) < len(wanted) else f"{len(found)} columns for"
             raise InputError(
-                f"{name} has {len(wanted) - len(lacking)} of the {len(wanted)} columns of {port.name}. "
-                f"The first that it lacks is {lacking[0]}."
+                f"{name} has {counted} the {len(wanted)} columns of {port.name}, which needs one for each of "
+                f"cells_series.{''.join(lacking[:1])}"
             )
-        columns += [np.full(len(log), port.start) if lacking else log[one].to_numpy(float) for one in wanted]
+        unset = derived[wanted[0]] if wanted[0] in derived else np.full(len(log), port.start)
+        columns += [log[one].to_numpy(float) if found else unset for one in wanted]
+        if (found or derived) and port.unit == "V" and np.mean(columns[-1] > _ONLY_MILLIVOLTS) > 0.5:
+            raise InputError(f"{name} has its cells' voltages in mV, it seems. Give them in V.")
     return np.array(columns).reshape(len(columns), len(log)).T
 
 
@@ -81,7 +99,7 @@ def host_inputs(model: Model, log: "pd.DataFrame", learn: bool = False) -> Float
     rows[:, -2] = log["soc"].to_numpy(float) if learn else math.nan
     rows[:, -1] = log["asleep"].to_numpy(float) > 0 if "asleep" in log else 0.0
     further = _further_columns(model, log, name)
-    return np.hstack([rows, further]) if further.size else rows
+    return np.ascontiguousarray(np.hstack([rows, further])) if further.size else rows
 
 
 def _library(model: Model, step_s: Floats, insist: bool) -> ctypes.CDLL | None:
@@ -133,6 +151,84 @@ def _numpy_player(model: Model, runtime: Runtime, wanted: Sequence[Port]) -> _Pl
     return play
 
 
+def _chosen_outputs(
+    model: Model, outputs: Iterable[str] | None, cells_series: int | None
+) -> tuple[Model, list[Port]]:
+    """Return the rows of the outputs wanted, and the model, with arrays if one of them needs those."""
+    offered = {port.name: port for port in ports_of(model) if port.causality == "output"}
+    if outputs is None:
+        return model, [port for port in offered.values() if not port.on_demand]
+    if isinstance(outputs, str):
+        outputs = offered if outputs == "all" else [outputs]
+    names = list(dict.fromkeys(outputs))
+    for name in sorted(set(names) - set(offered)):
+        if name not in _PER_CELL or model.parameters.cell_count():
+            raise unknown("output", name, offered)
+        from .pack import for_pack
+
+        sized = replace(model, cells_series=cells_series or model.cells_series)
+        return _chosen_outputs(for_pack(sized, per_cell=True), names, cells_series)
+    return model, [offered[name] for name in names]
+
+
+class Player:
+    """Runs a model over one log after another, and keeps its state. The arguments are those of `replay`."""
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        initial_soc: float | None = None,
+        learn: bool = False,
+        outputs: Iterable[str] | None = None,
+        compiled: bool | None = None,
+        **parameters: Any,
+    ) -> None:
+        self._model, self._wanted = _chosen_outputs(model, outputs, parameters.get("cells_series"))
+        self._runtime = Runtime(self._model, initial_soc=initial_soc, **parameters)
+        self._learn, self._compiled = learn, compiled
+        self._play: _Player | None = None
+        self._block = _NUMPY_BLOCK
+
+    def play(self, log: "pd.DataFrame", first_step_s: float = 0.0) -> "pd.DataFrame":
+        """Return `time_s` and the outputs at each row. The first log decides between NumPy and C.
+
+        Args:
+            log: A table with `time_s` and the signals that the model reads.
+            first_step_s: The step that ends at its first row, in seconds.
+        """
+        import pandas as pd
+
+        model, rows = self._model, host_inputs(self._model, log, self._learn)
+        if not 0.0 <= first_step_s < math.inf:
+            raise InputError(f"The first step must be finite and not negative, not {first_step_s} s.")
+        rows[:1, 0] = first_step_s
+        if self._play is None:
+            may_compile = (
+                model.estimator in _COMPILED_BY_DEFAULT if self._compiled is None else self._compiled
+            )
+            if may_compile and (library := _library(model, rows[:, 0], insist=bool(self._compiled))):
+                self._play = _compiled_player(library, model, self._runtime, self._wanted)
+                self._block = _COMPILED_BLOCK
+            else:
+                self._play = _numpy_player(model, self._runtime, self._wanted)
+        kinds = {
+            name: float if port.type == "Real" else np.int64
+            for port in self._wanted
+            for name in port.elements
+        }
+        results, block = np.empty((len(rows), len(kinds))), self._block
+        if len(rows) <= block:
+            self._play(rows, results)
+        else:
+            with task(f"Replaying {model.estimator}", len(rows)) as advance:
+                for first in range(0, len(rows), block):
+                    self._play(rows[first : first + block], results[first : first + block])
+                    advance(min(block, len(rows) - first))
+        columns = {name: one.astype(kind) for (name, kind), one in zip(kinds.items(), results.T, strict=True)}
+        return pd.DataFrame({"time_s": log["time_s"].to_numpy(copy=True), **columns}, copy=False)
+
+
 def replay(
     model: Model,
     log: "pd.DataFrame",
@@ -148,10 +244,11 @@ def replay(
     Args:
         model: The model to run.
         log: A table with `time_s` and the signals that the model reads. A column `asleep` is obeyed.
+            `fusion` also reads the extremes of its cells, or finds them from `cell_1_v`, ...
         initial_soc: The state of charge at the first row, from 0 to 1, or None for unknown.
         learn: Whether the log's `soc` is given as labels, each after its estimate. Otherwise it is not read.
-        outputs: The outputs wanted, by the FMU's names, or "all". The default leaves out the remaining
-            energy and the power limits, which take some thirty times as long as the rest.
+        outputs: The outputs wanted, by the FMU's names, or "all". The default leaves out those that are
+            computed only when read, such as the limits. Naming one of `export --per-cell` turns that on.
         compiled: True runs the model's C form, which is built once and cached, and False runs NumPy.
             By default `fusion` is compiled as soon as that saves time. The two forms agree to about
             1e-9, and NumPy takes over where no compiler runs.
@@ -172,31 +269,5 @@ def replay(
         >>> list(replay(model, log))
         ['time_s', 'soc', 'status']
     """
-    import pandas as pd
-
-    offered = {port.name: port for port in ports_of(model) if port.causality == "output"}
-    if outputs is None:
-        outputs = [name for name, port in offered.items() if not port.on_demand]
-    elif isinstance(outputs, str):
-        outputs = offered if outputs == "all" else [outputs]
-    names = list(outputs)
-    for name in sorted(set(names) - set(offered)):
-        raise unknown("output", name, offered)
-    wanted = [offered[name] for name in names]
-    kinds = [(name, float if port.type == "Real" else np.int64) for port in wanted for name in port.elements]
-    runtime, rows = Runtime(model, initial_soc=initial_soc, **parameters), host_inputs(model, log, learn)
-    may_compile = model.estimator in _COMPILED_BY_DEFAULT if compiled is None else compiled
-    if may_compile and (library := _library(model, rows[:, 0], insist=bool(compiled))):
-        play, block = _compiled_player(library, model, runtime, wanted), _COMPILED_BLOCK
-    else:
-        play, block = _numpy_player(model, runtime, wanted), _NUMPY_BLOCK
-    results = np.empty((len(rows), len(kinds)))
-    if len(rows) <= block:
-        play(rows, results)
-    else:
-        with task(f"Replaying {model.estimator}", len(rows)) as advance:
-            for first in range(0, len(rows), block):
-                play(rows[first : first + block], results[first : first + block])
-                advance(min(block, len(rows) - first))
-    columns = {name: column.astype(kind) for (name, kind), column in zip(kinds, results.T, strict=True)}
-    return pd.DataFrame({"time_s": log["time_s"].to_numpy(), **columns})
+    options = {"initial_soc": initial_soc, "learn": learn, "outputs": outputs, "compiled": compiled}
+    return Player(model, **options, **parameters).play(log)

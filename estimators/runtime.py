@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError, unknown
-from .interface import SIGNALS, Capability, Estimate, Fault, Health, Output, Sample, Status
+from .interface import PLAUSIBLE_C, SIGNALS, Capability, Estimate, Fault, Health, Output, Sample, Status
 from .model import Model, accepted_range, plausible_voltage
 from .runs import CLOCK_TOLERANCE, MAX_SAMPLES_PER_STEP
 from .variables.port import Port
@@ -24,8 +24,6 @@ MAX_MAGNITUDE = 1e9
 MAX_STEP_S = 1e9
 #: Up to this current, in capacities an hour, the voltage on waking is taken for that during the sleep.
 WAKING_REST_C_RATE = 0.05
-#: No working cell is outside these temperatures. A signal in kelvin is.
-PLAUSIBLE_C = (-70.0, 150.0)
 UNKNOWN_SOC = 0.5
 UNKNOWN_SOC_STD = 0.3
 _OUTSIDE, _REJECTED, _NOT_FINITE, _LABEL_IGNORED, _NOT_STARTED = map(int, Status)
@@ -140,9 +138,8 @@ class Runtime:
             for port in later
             if port.causality == "input"
         }
-        self._extras = self._unset | {
-            port.field: values[port.field] for port in later if port.field in values
-        }
+        has_extras = any(port.causality in ("input", "parameter") for port in later)
+        self._extras = self._unset | values | {"voltage_v": 0.0} if has_extras else {}
         self._ranges = [accepted_range(model, signal) for signal in SIGNALS]
         self._plausible_v = plausible_voltage(model)
         self._max_current_a = MAX_C_RATE * model.capacity_ah
@@ -204,7 +201,7 @@ class Runtime:
                 self._sleep(min(step_s, MAX_STEP_S))
             else:
                 if more or self._unset:
-                    self._take(more)
+                    self._take(more, voltage_v)
                 power = current_a * voltage_v if self._is_unwired(power_w, current_a) else power_w
                 inputs = (current_a, voltage_v, temperature_c, power, motor_load, speed_m_s)
                 self._advance(min(step_s, MAX_STEP_S), inputs, soc_reference)
@@ -281,9 +278,9 @@ class Runtime:
         ports = (port for port in self._ports.values() if port.on_demand and port.field in cell)
         return {port.field: self._of_the_pack(port, cell[port.field]) for port in ports}
 
-    def _take(self, inputs: dict[str, Any]) -> None:
-        """Keep the further inputs for the samples of this step."""
-        self._extras = self._extras | self._unset
+    def _take(self, inputs: dict[str, Any], voltage_v: float) -> None:
+        """Keep the further inputs for the samples of this step, with the pack's voltage at their time."""
+        self._extras = self._extras | self._unset | {"voltage_v": float(voltage_v)}
         for field, value in inputs.items():
             if field not in self._unset:
                 raise unknown("input", field, self._unset)
@@ -386,7 +383,10 @@ class Runtime:
         left_s, state.asleep_s, state.asleep_rounding_s = min(state.asleep_s, MAX_STEP_S), 0.0, 0.0
         if state.phase_s > 0.0:
             head_s = min(left_s, period_s - state.phase_s)
+            # The further inputs are those after the sleep, so this sample gets none.
+            extras, self._extras = self._extras, {}
             self._run_clock(head_s, _at_rest(state.held), 0, math.nan)
+            self._extras = extras
             left_s -= head_s
         whole_s = math.floor(left_s / period_s + CLOCK_TOLERANCE) * period_s
         if whole_s > 0.0 and state.started:

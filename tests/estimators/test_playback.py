@@ -56,6 +56,7 @@ def test_the_compiled_form_agrees_with_numpy(trained, unseen_log, no_numpy_steps
 def test_energy_and_power_come_only_on_request(trained, unseen_log):
     usual, whole = (replay(trained("fusion"), unseen_log.iloc[:20], outputs=one) for one in (None, "all"))
     slow = ["energy_remaining", "discharge_power_limit", "charge_power_limit"]
+    slow += ["discharge_current_limit", "charge_current_limit", "soce"]
     assert usual.equals(whole.drop(columns=slow))
     assert (whole[slow[:2]] > 0).all(axis=None)
 

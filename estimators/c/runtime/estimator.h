@@ -35,7 +35,7 @@ typedef struct {
     real soc_reference; /* a label for the sample's end; negative if there is none */
     bool blind;         /* the voltage or the current is unusable; see Sample in runs.py */
     int lost;           /* with ESTIMATOR_DIAGNOSES, the FAULT_ bits of the signals that were unusable */
-    const runtime_inputs *inputs; /* as the host last set them, unchecked; for the further ones */
+    const runtime_inputs *inputs; /* as the host last set them, unchecked; NULL in the sample that a sleep ends */
     const runtime_parameters *parameters;
 } sample;
 

@@ -332,7 +332,7 @@ RARE void wake_estimator(runtime *self, const runtime_inputs *in, const real *af
     if (self->phase_s > 0) {
         const real head_s = minimum(left_s, SAMPLE_TIME_S - self->phase_s);
         at_rest(self->held, rest);
-        (void)run_clock(self, in, head_s, rest, 0, NO_LABEL, false);
+        (void)run_clock(self, NULL, head_s, rest, 0, NO_LABEL, false);
         left_s -= head_s;
     }
     whole_s = round_down(left_s / SAMPLE_TIME_S + CLOCK_TOLERANCE) * SAMPLE_TIME_S;

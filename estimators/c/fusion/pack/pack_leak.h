@@ -1,0 +1,50 @@
+/* Finding a cell that keeps losing charge against the others. The twin of estimators/fusion/pack/leak.py. */
+#ifndef SOCFMU_PACK_LEAK_H
+#define SOCFMU_PACK_LEAK_H
+
+#include "pack_differences.h"
+
+#if CELL_COUNT > 0
+
+typedef struct {
+    real level[CELL_COUNT]; /* the balance that each cell surely had */
+    real sunk[CELL_COUNT];  /* SOC, so far */
+    real waited_s;          /* s since the last check */
+    int cell;               /* the leaking one, from 1, or 0 */
+    bool has_levels;        /* whether there has been a check */
+} leak_watch;
+
+RARE void check_for_leaks(leak_watch *self, const cell_difference *cells)
+{
+    const real forgiven = PACK_SOUND_DRIFT * self->waited_s / 86400;
+    int worst = 0;
+
+    for (int k = 0; k < CELL_COUNT; k++) {
+        const real doubt = 2 * square_root(difference_variance(&cells[k], 1));
+        const real low = minimum(cells[k].x[PACK_BALANCE] - doubt, 0);
+        const real high = minimum(cells[k].x[PACK_BALANCE] + doubt, 0);
+        const real before = self->has_levels ? self->level[k] : low;
+
+        self->level[k] = clamp(before, low, high);
+        self->sunk[k] = maximum(self->sunk[k] + minimum(before - self->level[k], PACK_LEAK_SOC / 2) - forgiven, 0);
+        if (self->sunk[k] > self->sunk[worst]) {
+            worst = k;
+        }
+    }
+    const real needed = (self->cell == (worst + 1)) ? (PACK_LEAK_SOC / 2) : PACK_LEAK_SOC;
+    self->cell = (self->sunk[worst] > needed) ? (worst + 1) : 0;
+    self->waited_s = 0;
+    self->has_levels = true;
+}
+
+/* Lets duration_s pass, and makes a check if one is due. */
+INLINE void watch_for_leaks(leak_watch *self, const cell_difference *cells, real duration_s, real awake_s)
+{
+    self->waited_s += duration_s;
+    if ((awake_s >= PACK_AWAKE_S) && (!self->has_levels || (self->waited_s >= PACK_CHECK_S))) {
+        check_for_leaks(self, cells);
+    }
+}
+
+#endif
+#endif

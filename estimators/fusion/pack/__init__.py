@@ -1,0 +1,1 @@
+"""The cells of a pack, each as its difference from the mean cell that `fusion`'s filter follows."""

@@ -1,0 +1,54 @@
+"""Finding a cell that keeps losing charge against the others. `pack_leak.h` is its twin.
+
+A cell that is always low is out of balance, and one that fell once may have been swapped. A leak sinks
+further below the mean at check after check.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....core.documents import Floats
+
+#: The time between two checks, which is longer than a drive, and the time awake before one.
+CHECK_S, AWAKE_S = 21600.0, 120.0
+#: Sound cells drift apart by no more than this much SOC a day: half a point a month.
+SOUND_DRIFT = 0.005 / 30.0
+#: A cell leaks once it has sunk by this much SOC. One check counts for at most half of it.
+LEAK_SOC = 0.03
+
+
+class Leaks(NamedTuple):
+    """The balance that each cell surely had, how far it has sunk so far, and the leaking cell or 0."""
+
+    level: Floats
+    sunk: Floats
+    cell: int = 0
+    #: The time since the last check. It is negative before the first.
+    waited_s: float = -1.0
+
+
+def no_leaks(count: int) -> Leaks:
+    """Return the state of `count` cells before their first check."""
+    return Leaks(np.zeros(count), np.zeros(count))
+
+
+def waited(leaks: Leaks, duration_s: float) -> Leaks:
+    """Return the state after `duration_s` seconds."""
+    return leaks if leaks.waited_s < 0.0 else leaks._replace(waited_s=leaks.waited_s + duration_s)
+
+
+def watched(leaks: Leaks, balance: Floats, balance_std: Floats, awake_s: float) -> Leaks:
+    """Return the state after a check, if one is due. `balance` is each cell's SOC less the mean."""
+    if awake_s < AWAKE_S or 0.0 <= leaks.waited_s < CHECK_S:
+        return leaks
+    # Above the mean nothing counts, as balancing bleeds the cells there.
+    low, high = (np.minimum(balance + side * balance_std, 0.0) for side in (-2.0, 2.0))
+    if leaks.waited_s < 0.0:
+        return Leaks(low, leaks.sunk, 0, 0.0)
+    level = np.clip(leaks.level, low, high)
+    sunk = leaks.sunk + np.minimum(leaks.level - level, LEAK_SOC / 2.0)
+    sunk = np.maximum(sunk - SOUND_DRIFT * leaks.waited_s / 86400.0, 0.0)
+    worst = int(np.argmax(sunk))
+    needed = LEAK_SOC / 2.0 if leaks.cell == worst + 1 else LEAK_SOC
+    return Leaks(level, sunk, worst + 1 if sunk[worst] > needed else 0, 0.0)
