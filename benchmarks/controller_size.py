@@ -33,8 +33,9 @@ def main(names: list[str]) -> None:
                 size = export_c(model, folder, precision=precision, logs=[log])
             ran = run_on_cortex_m4(model, precision, log)
             print(
-                f"| `{name}` | {precision} | {size.flash_bytes / 1000:.1f} | {size.ram_bytes + size.shared_ram_bytes} "
-                f"| {ran.stack_bytes} | {np.median(ran.instructions):,.0f} | {ran.instructions.max():,.0f} "
+                f"| `{name}` | {precision} | {size.flash_bytes / 1000:.1f} "
+                f"| {size.ram_bytes + size.shared_ram_bytes} | {ran.stack_bytes} "
+                f"| {np.median(ran.instructions):,.0f} | {ran.instructions.max():,.0f} "
                 f"| {np.abs(ran.soc - expected).max():.0e} |",
                 flush=True,
             )

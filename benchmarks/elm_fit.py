@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -67,6 +68,7 @@ def main() -> None:
     print(f"| `train`, with history, 1,000,000 rows | {tenfold:.2f} | {tenfold / ours:.1f} times as long |")
     with tempfile.TemporaryDirectory() as folder:
         model, path = fit(log), Path(folder, "elm.fmu")
+        os.environ["SOCFMU_CACHE"] = folder
         export_s = seconds(lambda: export(model, path, platforms="all"))
         print(
             f"| `export`, all platforms, no cache: {path.stat().st_size / 1000:.0f} kB | {export_s:.1f} | |"

@@ -117,6 +117,7 @@ class Ekf(Estimator):
         soc = np.minimum(np.maximum(state.mean[..., 0] - used, 0.0), 1.0)
         point = self.circuit.at(soc, sample.temperature_c)
         kept, mean, noise = np.ones((3, *state.mean.shape))
+        # The cell's own step is written out here, because the covariance needs each pair's decay too.
         decay = np.exp(-np.asarray(sample.duration_s)[..., None] / point.time_constant_s)
         settled_v = point.resistance_ohm * np.asarray(sample.current_a)[..., None]
         fading = np.exp(-np.abs(used) / LASTING_SOC - sample.duration_s / LASTING_S)

@@ -1,9 +1,11 @@
 """The native back end: a model's C behind the FMI layer."""
 
 from collections.abc import Mapping, Sequence
+from importlib.metadata import distributions
 from pathlib import Path
 
-from ..core.compiler import PLATFORMS, package_folder, shared_libraries, shared_library
+from ..core.cache import cache_key, read_entry, write_entry
+from ..core.compiler import PLATFORMS, package_folder, recipe, shared_libraries, shared_library
 from ..core.progress import track
 from ..estimators.c_source import joined
 from ..estimators.variables.port import Port
@@ -45,13 +47,26 @@ def contents(
     files = {f"sources/{path}": content for path, content in sources.items()}
     if fmi == 3:
         files["sources/buildDescription.xml"] = build_description(identity)
-    flags = ("-DDISABLE_PREFIX", f"-I{package_folder('fmpy') / 'c-code'}")
     for platform in track(platforms, f"Compiling {identity.identifier}"):
-        build = (sources, ["fmu.c"], platform, identity.identifier, *flags)
-        if fmi == 2:
-            binaries = dict.fromkeys(FMI2_FOLDERS[platform], shared_library(*build))
-        else:  # FMI 3 hosts give no callbacks for memory.
-            binaries = dict(zip(FMI3_FOLDERS[platform], shared_libraries(*build, heap=True), strict=True))
-        for folder, binary in binaries.items():
+        for folder, binary in _binaries(sources, identity, platform, fmi).items():
             files[f"binaries/{folder}/{identity.identifier}{PLATFORMS[platform]}"] = binary
     return identity, files
+
+
+def _binaries(sources: Mapping[str, bytes], identity: Identity, platform: str, fmi: int) -> dict[str, bytes]:
+    """Return a platform's binaries by folder. They are cached, as a sweep exports one model many times."""
+    flags = ("-DDISABLE_PREFIX", f"-I{package_folder('fmpy') / 'c-code'}")
+    folders = (FMI2_FOLDERS if fmi == 2 else FMI3_FOLDERS)[platform]
+    tools = [
+        recipe(),
+        *(one.version for name in ("socfmu", "ziglang", "fmpy") for one in distributions(name=name)),
+    ]
+    keys = [cache_key([identity.guid, identity.identifier, folder, *tools]) for folder in folders]
+    binaries = [binary for key in keys if (binary := read_entry("binaries", key))]
+    if len(binaries) < len(keys):
+        build = (sources, ["fmu.c"], platform, identity.identifier, *flags)
+        # FMI 3 hosts give no callbacks for memory.
+        binaries = [shared_library(*build)] * len(keys) if fmi == 2 else shared_libraries(*build, heap=True)
+        for key, binary in zip(keys, binaries, strict=True):
+            write_entry("binaries", key, binary)
+    return dict(zip(folders, binaries, strict=True))

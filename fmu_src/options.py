@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ..core.errors import InputError, unknown
 from ..core.output import StrPath
 from ..estimators.model import Model, Provenance, load_model
+from ..estimators.pack import for_pack
 from ..estimators.variables.port import Port
 from ..estimators.variables.table import checked_parameters, ports_of
 
@@ -58,8 +59,6 @@ def prepare(
     if not learning:
         model = replace(model, parameters=model.parameters.without_learning())
     if per_cell or current_limits is not None:
-        from ..estimators.pack import for_pack
-
         model = for_pack(model, per_cell=per_cell, current_limits=current_limits)
     ports = with_starts(ports_of(model), starts)
     checked_parameters(model, {port.field: port.start for port in ports if port.name in starts})

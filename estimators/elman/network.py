@@ -115,7 +115,11 @@ def descend(
     iterations: int,
     advance: Callable[[float], None] = lambda _amount: None,
 ) -> Floats:
-    """Return the network after Levenberg-Marquardt steps on sum(importance e²) + sum(decay network²)."""
+    """Return the network after Levenberg-Marquardt steps on sum(importance e²) + sum(decay network²).
+
+    `networks.levenberg_marquardt` cannot serve: it holds the whole Jacobian, which here is too large and is
+    summed in blocks, and its steps rest on one decay for all weights, where the context's is stronger.
+    """
     root = np.sqrt(importance)
 
     def judge(candidate: Floats) -> tuple[Floats, float]:

@@ -168,7 +168,8 @@ class Kelm(MappingEstimator):
         if self.centres:
             constants |= {
                 "CENTRE_POINTS": self.centres.points,
-                "CENTRE_OFFSETS": (self.centres.points**2).sum(axis=0) * -0.5 * (self.kernel.kind == "rbf"),
+                "CENTRE_OFFSETS": (self.centres.points**2).sum(axis=0)
+                * (-0.5 if self.kernel.kind == "rbf" else -0.0),
                 "CENTRE_WEIGHTS": self.centres.values,
             }
         if self.learning:

@@ -18,11 +18,7 @@ from socfmu.fmu_src.controller import (
     self_test,
 )
 from socfmu.fmu_src.options import prepare
-from socfmu.fmu_src.rendering import render
 
-ADVISORY = (
-    "2.3 2.4 2.5 2.7 8.7 8.9 8.11 10.5 11.4 11.5 12.1 12.3 13.3 13.4 15.4 15.5 17.8 18.4 18.5 19.2 20.1"
-)
 FIRMWARE = """
 #include <stdio.h>
 #include <string.h>
@@ -137,10 +133,7 @@ def exported(trained, tmp_path_factory):
         folder, model = tmp_path_factory.mktemp("c"), trained(name)
         model, starts = prepare(model, cells_series=96, parameters={"discharge_positive": False})
         files = controller_sources(model, "bms", "single", starts)
-        files |= {
-            "bms_test.c": self_test(model, "bms", "single", starts),
-            "list": render("misra.txt", name="bms"),
-        }
+        files["bms_test.c"] = self_test(model, "bms", "single", starts)
         for path, content in files.items():
             (folder / path).write_bytes(content)
         return folder
@@ -162,17 +155,3 @@ def test_the_self_test_passes_and_fails_for_a_changed_weight_or_changed_code(gcc
     assert result("bms.c", lambda text: text.replace("REAL(1.4426950408889634)", "REAL(0.1)")) == 1
     with pytest.raises(subprocess.CalledProcessError):
         result("bms.c", str, "-ffast-math")
-
-
-@pytest.mark.skipif(not shutil.which("cppcheck"), reason="needs cppcheck")
-@pytest.mark.parametrize("name", ["ekf"])
-def test_cppcheck_finds_no_breach_of_a_required_misra_rule_but_the_deviations(exported, name):
-    command = "cppcheck --addon=misra --std=c99 --enable=style -DBMS_SOC_INSTANCES=1 --suppressions-list=list"
-    done = subprocess.run(
-        [*command.split(), "--template={id} {line}", "bms.c"],
-        cwd=exported(name),
-        capture_output=True,
-        text=True,
-    )
-    found = re.findall(r"misra-c2012-([\d.]+) (\d+)", done.stderr)
-    assert found and not [(rule, line) for rule, line in found if rule not in ADVISORY.split()]

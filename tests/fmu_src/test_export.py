@@ -39,7 +39,8 @@ def everywhere(build, trained):
     return build(trained("elm"), platforms="all")
 
 
-def test_all_platforms_fit_in_500_kb_and_a_rebuild_is_identical(everywhere, tmp_path):
+def test_all_platforms_fit_in_500_kb_and_a_rebuild_is_identical(everywhere, tmp_path, monkeypatch):
+    monkeypatch.setenv("SOCFMU_CACHE", str(tmp_path / "empty"))
     again = export(
         everywhere.model,
         tmp_path / "estimator.fmu",

@@ -126,7 +126,7 @@ INLINE real absolute(real x) { return maximum(x, -x); }
 /* From the bits of the exponent, so that it raises no exception and holds under -ffinite-math-only. */
 INLINE bool is_finite(real x)
 {
-    const real_bits exponent = (real_bits)(2u * EXPONENT_BIAS + 1u) << MANTISSA_BITS;
+    const real_bits exponent = (2u * (real_bits)EXPONENT_BIAS + 1u) << MANTISSA_BITS;
     const real_or_bits number = {x};
     return (number.bits & exponent) != exponent;
 }
