@@ -1,6 +1,7 @@
 """When C is worth compiling, and a Python function that runs as C from then on."""
 
 import ctypes
+import sys
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from types import NoneType
@@ -8,6 +9,8 @@ from typing import Any
 
 from .libraries import load_library
 from .translator import ENTRY, Buffer, translate, types_of
+
+_EXPORTED = "__declspec(dllexport)" if sys.platform == "win32" else '__attribute__((visibility("default")))'
 
 
 class LateLibrary:
@@ -63,7 +66,7 @@ def _c_value(value: Any, kind: Any) -> Any:
         return _CBuffer(*value.buffer_info())
     if kind in _C_TYPES:
         return value
-    return _c_type(kind)(*map(_c_value, value, types_of(kind).values()))
+    return _c_type(kind)(*[_c_value(getattr(value, name), field) for name, field in types_of(kind).items()])
 
 
 class Compiled:
@@ -72,31 +75,40 @@ class Compiled:
     Args:
         function: The function.
         min_work: As for `LateLibrary`.
+        others: More functions, which are compiled together with it.
     """
 
-    def __init__(self, function: Callable[..., Any], min_work: float) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], min_work: float, *others: Callable[..., Any]) -> None:
+        self._functions = (function, *others)
         # Pairing numbers in vector registers makes the car's step a tenth slower.
         self._library = LateLibrary(
-            lambda: {"compiled.c": translate(function).encode()}, min_work, "-fno-slp-vectorize"
+            lambda: {"compiled.c": translate(*self._functions, linkage=_EXPORTED).encode()},
+            min_work,
+            "-fno-slp-vectorize",
         )
-        self._entry: Any = None
+        self._entries: dict[Any, Any] = {}
 
     def expect(self, work: float) -> bool:
         """Announce work that is about to be done, and return whether `bind` now gives compiled code."""
-        if self._entry is None and (library := self._library.expect(work)):
-            *parameters, result = types_of(self._function).values()
-            self._entry = entry = library[ENTRY]
-            entry.restype = _c_type(result)
-            entry.argtypes = [
-                _c_type(kind) if kind in _C_TYPES else ctypes.POINTER(_c_type(kind)) for kind in parameters
-            ]
-        return self._entry is not None
+        if not self._entries and (library := self._library.expect(work)):
+            for function in self._functions:
+                *parameters, result = types_of(function).values()
+                self._entries[function] = entry = library[ENTRY + function.__name__]
+                entry.restype = _c_type(result)
+                entry.argtypes = [
+                    _c_type(kind) if kind in _C_TYPES else ctypes.POINTER(_c_type(kind))
+                    for kind in parameters
+                ]
+        return bool(self._entries)
 
-    def bind(self, *first: Any) -> Callable[..., Any]:
-        """Return the function with its first arguments fixed. Buffers among them must keep their size."""
-        if self._entry is None:
-            return partial(self._function, *first)
-        bound: Any = partial(self._entry, *map(_c_value, first, types_of(self._function).values()))
+    def bind(self, *first: Any, function: Callable[..., Any] | None = None) -> Callable[..., Any]:
+        """Return the function, or one of the others, with its first arguments fixed.
+
+        Buffers among them must keep their size.
+        """
+        function = function or self._functions[0]
+        if function not in self._entries:
+            return partial(function, *first)
+        bound: Any = partial(self._entries[function], *map(_c_value, first, types_of(function).values()))
         bound.buffers = first  # C holds only their addresses.
         return bound

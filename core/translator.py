@@ -32,21 +32,24 @@ _SCALARS = {float: "double", int: "long long", bool: "int", Buffer: "Buffer", No
 _ARITHMETIC: dict[type[ast.AST], str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 # Of equal values Python's min and max return the first, which matters for the sign of zero.
-_PRELUDE = """#pragma GCC diagnostic ignored "-Wtautological-compare"
-typedef struct { double *first; long long size; } Buffer;
-#define INLINE __attribute__((unused)) static inline
-INLINE double *item(Buffer b, long long i) { return &b.first[__builtin_expect(i < 0, 0) ? i + b.size : i]; }
-INLINE double least(double a, double b) { return b < a ? b : a; }
-INLINE double most(double a, double b) { return b > a ? b : a; }
-"""
-_EXPORTED = """#ifdef _WIN32
-__declspec(dllexport)
+_PRELUDE = """#ifdef __GNUC__
+#pragma GCC diagnostic ignored "-Wtautological-compare"
+#define SELDOM(condition) __builtin_expect(condition, 0)
+#define MATH(name) __builtin_##name
+#define TRANSLATED __attribute__((unused)) static inline
 #else
-__attribute__((visibility("default")))
+#include <math.h>
+#define SELDOM(condition) (condition)
+#define MATH(name) name
+#define TRANSLATED static inline
 #endif
+typedef struct { double *first; long long size; } Buffer;
+TRANSLATED double *item(Buffer b, long long i) { return &b.first[SELDOM(i < 0) ? i + b.size : i]; }
+TRANSLATED double least(double a, double b) { return b < a ? b : a; }
+TRANSLATED double most(double a, double b) { return b > a ? b : a; }
 """
-#: The name of the library's one function.
-ENTRY = "entry"
+#: A function that is asked for has this in front of its name.
+ENTRY = "entry_"
 
 
 class _Value(NamedTuple):
@@ -60,15 +63,18 @@ def types_of(thing: Any) -> dict[str, Any]:
     return get_type_hints(thing)
 
 
-def translate(function: Callable[..., Any]) -> str:
-    """Return a C file that exports `function` as `ENTRY`. Named tuples are passed by their address.
+def translate(*functions: Callable[..., Any], linkage: str = "") -> str:
+    """Return C that has `functions`, after the words `linkage`. Named tuples are passed by their address.
+
+    A named tuple is the structure `NAME_t`, and each of its fields has a closing underscore.
 
     Raises:
         SyntaxError: If the code uses more of Python than this module allows.
         OSError: If its source cannot be read.
     """
-    program = _Program()
-    program.define(function, is_entry=True)
+    program = _Program(functions, linkage)
+    for function in functions:
+        program.define(function)
     return "\n".join([_PRELUDE, *program.parts])
 
 
@@ -91,7 +97,8 @@ def _is_data(kind: Any) -> bool:
 class _Program:
     """The structures and functions so far, each after those that it uses."""
 
-    def __init__(self) -> None:
+    def __init__(self, entries: tuple[Any, ...], linkage: str) -> None:
+        self._entries, self.linkage = entries, linkage
         self.parts: list[str] = []
         self.functions: dict[Any, _Function] = {}
         self._records: dict[Any, str] = {}
@@ -101,14 +108,15 @@ class _Program:
             return _SCALARS[kind]
         if kind not in self._records:
             fields = "".join(f"    {self.c_type(field)} {name}_;\n" for name, field in types_of(kind).items())
-            self._records[kind] = f"{kind.__name__}_{len(self.parts)}"
+            is_taken = f"{kind.__name__}_t" in self._records.values()
+            self._records[kind] = f"{kind.__name__}_{len(self.parts) if is_taken else 't'}"
             self.parts.append(f"typedef struct {{\n{fields}}} {self._records[kind]};\n")
         return self._records[kind]
 
-    def define(self, function: Any, owner: Any = None, is_entry: bool = False) -> "_Function":
+    def define(self, function: Any, owner: Any = None) -> "_Function":
         if function not in self.functions:
             self.functions[function] = translation = _Function(self, function, owner)
-            self.parts.append(translation.code(is_entry))
+            self.parts.append(translation.code(function in self._entries))
         return self.functions[function]
 
 
@@ -145,8 +153,9 @@ class _Function:
         )
         head = [f"{c_type(kind)} {key}_ = {{0}};\n" for key, kind in self.variables.items()]
         head += [f"(void){key}_;\n" for key in self.parameters | self.variables]
-        result = f"{_EXPORTED if is_entry else 'INLINE '}{c_type(self.result)}"
-        self.name = ENTRY if is_entry else f"{self.function.__name__}_{len(self.program.parts)}"
+        result = f"{self.program.linkage if is_entry else 'TRANSLATED'} {c_type(self.result)}"
+        name = self.function.__name__
+        self.name = ENTRY + name if is_entry else f"{name}_{len(self.program.parts)}"
         return f"{result} {self.name}({parameters or 'void'})\n{{\n{''.join(head)}{body}}}\n"
 
     def refusal(self, node: Any, reason: str = "is not allowed") -> SyntaxError:
@@ -320,7 +329,7 @@ class _Function:
                 code = f"{'least' if callee is min else 'most'}({code}, {other})"
             return _Value(code, float)
         if callee in (abs, math.sqrt, int) and len(arguments) == 1:
-            name = {abs: "__builtin_fabs", math.sqrt: "__builtin_sqrt", int: "(long long)"}[callee]
+            name = {abs: "MATH(fabs)", math.sqrt: "MATH(sqrt)", int: "(long long)"}[callee]
             return _Value(f"({name}({self.typed(arguments[0], float)}))", int if callee is int else float)
         raise self.refusal(node)
 

@@ -4,15 +4,15 @@ import math
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.documents import refusal
 from ..core.errors import InputError
 from ..core.output import StrPath
-from ..core.progress import task
+from ..core.progress import notices, task
 from .checks import require_range
 from .cycles import (
     ALTITUDES_M,
@@ -25,13 +25,15 @@ from .cycles import (
     Parked,
     load_cycle,
 )
+from .cycles.cycle import DriveWithClimate
 from .cycles.schedule import MIN_THINNED_RUN_S, count_steps, orders
 from .equations import stepping as at
 from .equations.powertrain import CHARGED, EMPTY
+from .equations.reach import LOAD_SIZE
 from .journey import BLOCK, Journey
 from .parameters import Vehicle
-from .plant import pack_state, powertrain
-from .trip import SPREAD_COLUMNS, TRUE_COLUMNS, CarSignals, EndReason, Trip, make_trip
+from .plant import NEW, air_at, design, pack_state, powertrain, require_no_conflict
+from .trip import SPREAD_COLUMNS, THERMAL_COLUMNS, TRUE_COLUMNS, CarSignals, EndReason, Trip, make_trip
 from .vehicle_files import load_vehicle
 
 
@@ -59,6 +61,7 @@ class Car:
         initial_soc: The SOC at the start, 0 to 1.
         ambient_c: The air's temperature in °C, on legs that have none of their own.
         initial_temperature_c: The pack's temperature in °C. By default, the ambient.
+        initial_cabin_c: The cabin's temperature in °C, in a car with `thermal`. By default, the ambient.
         initial_speed_m_s: The speed at the start, in m/s.
         altitude_m: The height above sea level in m, which sets the air's pressure.
         seed: Draws the groups of a pack that has a spread.
@@ -88,6 +91,7 @@ class Car:
         initial_soc: float = 1.0,
         ambient_c: float = _ROOM_TEMPERATURE_C,
         initial_temperature_c: float | None = None,
+        initial_cabin_c: float | None = None,
         initial_speed_m_s: float = 0.0,
         altitude_m: float = 0.0,
         seed: int = 0,
@@ -102,13 +106,14 @@ class Car:
         require_range("initial_soc", initial_soc, 0, 1)
         require_range("ambient_c", ambient_c, *AMBIENTS_C)
         require_range("initial_temperature_c", temperature, *AMBIENTS_C)
+        cabin_c = ambient_c if initial_cabin_c is None else initial_cabin_c
+        require_range("initial_cabin_c", cabin_c, *AMBIENTS_C)
         require_range("initial_speed_m_s", initial_speed_m_s, 0, MAX_SPEED_M_S)
         require_range("altitude_m", altitude_m, *ALTITUDES_M)
         require_range("seed", seed, 0, 2**64, whole=True)
         require_range("power_horizon_s", power_horizon_s, 0.001, 1e5)
         require_range("communication_step_s", communication_step_s or 0, 0, 1e6)
-        if conflicts := vehicle.conflicts():
-            raise refusal("vehicle", conflicts)
+        require_no_conflict(vehicle, "vehicle")
         if vehicle.cell.physics and vehicle.pack.cells_differ:
             raise InputError(
                 "An electrochemical cell cannot have a spread, a leak or balancing. "
@@ -121,17 +126,21 @@ class Car:
         )
 
         pack = pack_state(vehicle, initial_soc, temperature, int(seed))
-        car = powertrain(vehicle, pack, self._ambient_c, altitude_m)
+        parts, air = design(vehicle), air_at(self._ambient_c, altitude_m)
+        car = powertrain(vehicle, parts, pack, air, NEW)
         self._state = state = array("d", [0.0] * at.STATE_SIZE)
         state[at.SPEED], state[at.TICK_S] = min(initial_speed_m_s, vehicle.top_speed_m_s), 1.0
+        state[at.CABIN], load = cabin_c, array("d", [0.0] * LOAD_SIZE)
         horizon_s = float(power_horizon_s) if truth else 0.0
-        run = at.Run(car, state, [], [], 1.0, horizon_s, vehicle.cells_series if per_cell else 0)
+        run = at.Run(car, state, [], [], load, 1.0, horizon_s, vehicle.cells_series if per_cell else 0)
         columns = [*CarSignals._fields, "asleep", "ambient_c"]
         if per_cell or vehicle.pack.cells_differ:
             columns += SPREAD_COLUMNS
         if truth:
             columns += TRUE_COLUMNS
-        self._journey = Journey(vehicle, run, altitude_m, columns, initial_speed_m_s)
+        if vehicle.thermal:
+            columns += THERMAL_COLUMNS
+        self._journey = Journey(vehicle, parts, air, run, columns, initial_speed_m_s)
         #: These join the log once a leg sets them.
         self._unused_columns = {"asleep", "ambient_c"}
         self._first = self.sample = CarSignals._make(self._journey.row[:_SIGNALS])
@@ -159,6 +168,7 @@ class Car:
         defaults: dict[str, Any] = {
             "ambient_c": _ROOM_TEMPERATURE_C if cycle.ambient_c is None else cycle.ambient_c,
             "initial_temperature_c": first.ambient_c,
+            "initial_cabin_c": first.ambient_c,
             "initial_speed_m_s": float(first.speed_m_s[0]) if isinstance(first, Drive) else 0.0,
             "altitude_m": cycle.altitude_m,
         }
@@ -333,7 +343,8 @@ class Car:
         if (health := (run.soh, run.car.pack.resistance_factor)) != (1, 1):
             vehicle = vehicle.aged(*health)
         log, reason = self._log(forget=False), self.end_reason or "completed"
-        return make_trip(name, vehicle, self._ambient_c, run, log, (self._first, self.sample), reason)
+        ends = (self._first, self.sample)
+        return make_trip(name, vehicle, self._ambient_c, run, log, ends, reason, self._journey.range_m())
 
     def _log(self, forget: bool) -> dict[str, np.ndarray]:
         log = self._journey.log(forget=forget).items()
@@ -373,18 +384,28 @@ class Car:
         state[at.PARKED], state[at.ASLEEP] = plug is leg, bool(leg and leg.asleep)
         state[at.CHARGER_W], state[at.CHARGER_A] = plug.power_w, plug.current_a
         state[at.CHARGER_SOC], state[at.UNTIL_CHARGED] = plug.to_soc, plug.duration_s is None
+        state[at.PRECONDITION] = leg.precondition_c or 0.0 if leg else 0.0
         self._journey.set_ambient(self._ambient_c if not leg or leg.ambient_c is None else leg.ambient_c)
 
     def _prepare(self, cycle: Cycle, step_s: float) -> int:
         """Refuse a cycle that this car cannot follow, and return about how many steps it takes."""
         self._set_step(step_s)
-        count = count_steps(cycle, step_s, self._grid_s)
+        count, thermal = count_steps(cycle, step_s, self._grid_s), self.vehicle.thermal
         self._journey.require_room(count, cycle.name)
         for leg in set(cycle.legs):
             if isinstance(leg, Drive):
                 self._require_road_load(leg.speed_m_s.max())
             elif leg.duration_s is None and not self.vehicle.pack.max_charge_c_rate:
                 raise InputError("This car cannot be charged: its pack.max_charge_c_rate is 0.")
+            if leg.precondition_c and not (thermal and (thermal.pack_heater_w or thermal.pack_chiller_w)):
+                raise InputError(
+                    "precondition_c needs a car that can heat or chill its pack. "
+                    "Set thermal.pack_heater_w or thermal.pack_chiller_w."
+                )
+            if thermal and isinstance(leg, DriveWithClimate):
+                notices.info(
+                    f"{cycle.name}: this car heats and cools itself, so the file's power is not used."
+                )
         self._add_columns(cycle)
         self._journey.expect(count)
         return count
@@ -397,6 +418,8 @@ class Car:
                 return
             self._set_leg(leg)
             start_s, own_load_w = self.sample.time_s, self.vehicle.auxiliary_power_w
+            if self.vehicle.thermal and isinstance(leg, DriveWithClimate):
+                leg = replace(leg, auxiliary_power_w=np.zeros_like(leg.time_s))
             for block in orders(leg, step_s, self._grid_s, start_s, own_load_w, size):
                 buffer[: block.size] = block.ravel()
                 is_whole = self._under(control, len(block)) if control else self._advance(0, len(block))

@@ -37,24 +37,25 @@ class Cell(Document):
     bilinearly, and hold their edge values outside.
     """
 
-    capacity_ah: float = Field(gt=0)
+    capacity_ah: float = Field(gt=0, description="Capacity of one cell")
     soc: Array
     temperature_c: Array
     ocv_v: Array  # [m, n]
     r0_ohm: Array  # [m, n]
     rc_resistance_ohm: Array  # [pairs, m, n]
     rc_time_constant_s: Array  # [pairs, m, n]
-    min_voltage_v: float = Field(default=2.5, gt=0)
-    max_voltage_v: float = Field(default=4.2, gt=0)
-    #: The share of a charging current that is stored.
-    coulombic_efficiency: float = Field(default=1.0, ge=0.5, le=1)
-    #: Heat capacity, and conductance to the ambient, for each Ah of capacity.
-    heat_capacity_j_k_ah: float = Field(default=25.0, gt=0)
-    cooling_w_k_ah: float = Field(default=0.02, gt=0)
+    min_voltage_v: float = Field(default=2.5, gt=0, description="The lowest voltage")
+    max_voltage_v: float = Field(default=4.2, gt=0, description="Charging is held to this voltage")
+    coulombic_efficiency: float = Field(
+        default=1.0, ge=0.5, le=1, description="Share of a charging current that is stored"
+    )
+    heat_capacity_j_k_ah: float = Field(default=25.0, gt=0, description="Heat capacity for each Ah")
+    cooling_w_k_ah: float = Field(default=0.02, gt=0, description="Conductance to the ambient for each Ah")
     #: Half the gap between the rested voltage after charging and after discharging: [m, n].
     hysteresis_v: Array | None = None
-    #: The change of SOC over which the hysteresis goes 63 % of the way to its other side.
-    hysteresis_soc: float = Field(default=0.03, ge=1e-4, le=1)
+    hysteresis_soc: float = Field(
+        default=0.03, ge=1e-4, le=1, description="The change of SOC that takes the hysteresis 63 % of its way"
+    )
     #: The electrochemical model that these tables stand for, such as "pybamm:Chen2020".
     physics: str | None = None
 

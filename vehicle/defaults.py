@@ -6,6 +6,7 @@ from pydantic import Field
 
 PAPER = "Kaleli and Türkkan (2025)"
 ASSUMED = "our assumption"
+FITTED = "fitted to trips of a BMW i3"
 
 
 def from_paper(default: Any, meaning: str, **limits: Any) -> Any:
@@ -16,3 +17,8 @@ def from_paper(default: Any, meaning: str, **limits: Any) -> Any:
 def assumed(default: Any, meaning: str, **limits: Any) -> Any:
     """Return a field whose default is our assumption."""
     return Field(default, description=meaning, json_schema_extra={"source": ASSUMED}, **limits)
+
+
+def fitted(default: Any, meaning: str, **limits: Any) -> Any:
+    """Return a field whose default comes from measured trips, by benchmarks/heat.py."""
+    return Field(default, description=meaning, json_schema_extra={"source": FITTED}, **limits)

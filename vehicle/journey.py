@@ -11,17 +11,20 @@ import numpy as np
 from ..core.compiled import Compiled
 from ..core.documents import Floats
 from ..core.errors import InputError
+from ..core.translator import Buffer
 from .cycles import MAX_STEPS
 from .equations import pack as pack_at
 from .equations import stepping as at
+from .equations.powertrain import Powertrain
+from .equations.reach import AMBIENT_SUM, DURATION, time_to_empty_s
 from .equations.stepping import COLUMNS, ORDER_SIZE, Run
 from .parameters import Vehicle
-from .plant import road
+from .plant import NEW, Air, Design, Health, powertrain
 
 #: The most steps that `advance` takes at once.
 BLOCK = 2048
 #: One WLTC takes a tenth of the time in Python that compiling does, so it runs without.
-_STEPPING = Compiled(at.take_steps, min_work=2000)
+_STEPPING = Compiled(at.take_steps, 2000, time_to_empty_s)
 #: The true values cost about as much as this many steps.
 _TRUTH_WORK = 10
 
@@ -42,9 +45,11 @@ class Journey:
     """
 
     def __init__(
-        self, vehicle: Vehicle, run: Run, altitude_m: float, columns: list[str], first_target_m_s: float
+        self, vehicle: Vehicle, parts: Design, air: Air, run: Run, columns: list[str], first_target_m_s: float
     ) -> None:
-        self.vehicle, self._run, self._altitude_m, self.state = vehicle, run, altitude_m, run.state
+        self.vehicle, self._run, self.state = vehicle, run, run.state
+        self._parts, self._air, self._health = parts, air, NEW
+        self._start_c = (run.car.pack.state[pack_at.TEMPERATURE], run.state[at.CABIN])
         of_cells = [f"cell_{k + 1}_{what}" for what in ("v", "soc") for k in range(run.logged_groups)]
         self.names, self.columns = [*COLUMNS, *of_cells], [*columns, *of_cells]
         self._make_buffers()
@@ -84,17 +89,26 @@ class Journey:
         return self._run
 
     def set_ambient(self, ambient_c: float) -> None:
-        car = self._run.car
-        if ambient_c != car.pack.ambient_c:
-            forces = road(self.vehicle, ambient_c, self._altitude_m)
-            self._use(
-                self._run._replace(car=car._replace(road=forces, pack=car.pack._replace(ambient_c=ambient_c)))
-            )
+        if ambient_c != self._air.temperature_c:
+            self._air = self._air._replace(temperature_c=ambient_c)
+            self._use(self._run._replace(car=self._car_in(self._air, self._run.car.pack.state)))
 
     def set_health(self, soh: float, resistance_factor: float) -> None:
-        car, capacity_ah = self._run.car, self.vehicle.cell.capacity_ah * soh
-        pack = car.pack._replace(capacity_ah=capacity_ah, resistance_factor=resistance_factor)
-        self._use(self._run._replace(car=car._replace(pack=pack), soh=soh))
+        self._health = Health(soh, resistance_factor)
+        self._use(self._run._replace(car=self._car_in(self._air, self._run.car.pack.state), soh=soh))
+
+    def _car_in(self, air: Air, pack_state: Buffer) -> Powertrain:
+        return powertrain(self.vehicle, self._parts, pack_state, air, self._health)
+
+    def range_m(self) -> float:
+        """Return how far a full pack goes, from this run's first temperatures, if it is driven as so far."""
+        load = self._run.load
+        if not load[DURATION]:
+            return math.nan
+        air = self._air._replace(temperature_c=load[AMBIENT_SUM] / load[DURATION])
+        car = self._car_in(air, self._run.car.pack.state[:])
+        time_s = _STEPPING.bind(car, load, function=time_to_empty_s)(*self._start_c)
+        return time_s * self.state[at.DISTANCE] / load[DURATION] or math.nan
 
     def set_to_bleed(self, group_ah: Floats) -> None:
         """Say what balancing is still to take from each group."""

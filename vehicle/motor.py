@@ -11,6 +11,7 @@ from ..core.documents import Array, Document, Floats, require_shape
 from .defaults import assumed, from_paper
 from .equations.motor import INDUCTION, MAPPED, PERMANENT_MAGNET, MotorModel
 from .equations.numerics import Axis, Table
+from .records import numbers_of
 
 #: The defaults that differ for a permanent-magnet motor: our assumptions. Its magnets keep the iron at full
 #: flux even with no torque, so its laminations must lose far less.
@@ -95,13 +96,31 @@ class Motor(Document):
         return self.max_speed_rpm * math.pi / 30
 
 
-def friction_torque(motor: Motor) -> tuple[float, float]:
-    """Return the constant friction torque in N·m, and its growth for each rad/s. A map holds its own."""
+MotorNumbers: Any = numbers_of(Motor)
+
+
+class Friction(NamedTuple):
+    """The constant friction torque, and its growth for each rad/s."""
+
+    bearing_nm: float
+    fan_nm_s: float
+
+
+def motor_kind(motor: Motor) -> int:
+    """Return which of the equations give the motor's losses."""
     if motor.efficiency_map is not None:
-        return 0.0, 0.0
-    return (
+        return MAPPED
+    return INDUCTION if motor.kind == "induction" else PERMANENT_MAGNET
+
+
+def motor_friction(motor: MotorNumbers, kind: int) -> Friction:
+    """Return the friction on the motor's shaft. A map holds its own."""
+    if kind == MAPPED:
+        return Friction(0.0, 0.0)
+    base_speed_rad_s = motor.max_power_w / motor.max_torque_nm
+    return Friction(
         motor.bearing_torque_pu * motor.max_torque_nm,
-        motor.fan_torque_pu * motor.max_torque_nm / motor.base_speed_rad_s,
+        motor.fan_torque_pu * motor.max_torque_nm / base_speed_rad_s,
     )
 
 
@@ -122,7 +141,7 @@ def _at_zero(axis: Floats, losses: Floats) -> Floats:
     return np.asarray(np.clip(losses[0] - slope * axis[0], 0, losses[0]))
 
 
-def _losses(motor: Motor) -> Table:
+def losses_table(motor: Motor) -> Table:
     """Return the map as losses, which stay smooth towards zero speed and torque where efficiency does not."""
     if (given := motor.efficiency_map) is None:
         return table(np.zeros(1), np.zeros(1), np.zeros((1, 1, 1)))
@@ -143,15 +162,30 @@ def _losses(motor: Motor) -> Table:
     return table(np.append(0.0, speed), np.insert(torque, zero, 0.0), losses[:, :, None])
 
 
+def motor_equations(motor: MotorNumbers, kind: int, losses: Table) -> MotorModel:
+    """Return the equations of a motor of that kind."""
+    return MotorModel(
+        kind=kind,
+        max_power_w=motor.max_power_w,
+        max_torque_nm=motor.max_torque_nm,
+        base_speed_rad_s=motor.max_power_w / motor.max_torque_nm,
+        voltage_pu_per_v=motor.voltage_limit_pu / motor.rated_voltage_v,
+        stator_resistance_pu=motor.stator_resistance_pu,
+        rotor_resistance_pu=motor.rotor_resistance_pu,
+        magnetising_inductance_pu=motor.magnetising_inductance_pu,
+        leakage_inductance_pu=motor.leakage_inductance_pu,
+        synchronous_inductance_pu=motor.synchronous_inductance_pu,
+        hysteresis_loss_pu=motor.hysteresis_loss_pu,
+        eddy_loss_pu=motor.eddy_loss_pu,
+        inverter_resistance_pu=motor.inverter_resistance_pu,
+        switching_loss_share=motor.switching_loss_share,
+        losses=losses,
+    )
+
+
 def motor_model(motor: Motor) -> MotorModel:
     """Return the motor's equations."""
-    circuit = INDUCTION if motor.kind == "induction" else PERMANENT_MAGNET
-    own = {
-        "kind": circuit if motor.efficiency_map is None else MAPPED,
-        "voltage_pu_per_v": motor.voltage_limit_pu / motor.rated_voltage_v,
-        "losses": _losses(motor),
-    }
-    return MotorModel._make(own[name] if name in own else getattr(motor, name) for name in MotorModel._fields)
+    return motor_equations(motor, motor_kind(motor), losses_table(motor))
 
 
 def motor_map(motor: Motor, dc_voltage_v: float, points: int) -> MotorMap:
@@ -159,7 +193,7 @@ def motor_map(motor: Motor, dc_voltage_v: float, points: int) -> MotorMap:
     speed = np.linspace(0.0, motor.max_speed_rad_s, points)
     torque = np.linspace(-motor.max_torque_nm, motor.max_torque_nm, 2 * points)
     model, column = motor_model(motor), torque[:, None]
-    bearing, fan = friction_torque(motor)
+    bearing, fan = motor_friction(motor, model.kind)
     shaft_w = (column - bearing - fan * speed) * speed
     dc_w = column * speed + np.vectorize(model.loss_w)(column, speed, dc_voltage_v)
     with np.errstate(divide="ignore", invalid="ignore"):

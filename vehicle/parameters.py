@@ -10,11 +10,12 @@ from pydantic import Field
 from ..core.documents import Document
 from .cell import Cell, load_cell
 from .defaults import ASSUMED, PAPER, assumed, from_paper
+from .equations.climate import Thermal
 from .motor import Motor, MotorMap, motor_map
 
 
 class Parameter(NamedTuple):
-    """One value of a car. `source` is the paper, "our assumption", "sized", or else "given"."""
+    """One value of a car. `source` is the paper, a fit, "our assumption", "sized", or else "given"."""
 
     key: str
     value: float | None
@@ -45,6 +46,8 @@ class Pack(Document):
     """
 
     max_discharge_c_rate: float = assumed(8.0, "Highest discharge current", gt=0, le=1e3)
+    discharge_cold_c: float = assumed(-60.0, "Below this temperature it falls", ge=-60, le=50)
+    discharge_halving_k: float = assumed(10.0, "It halves for each such step colder", ge=1, le=1e3)
     max_charge_c_rate: float = assumed(3.0, "Highest charge current", ge=0, le=1e3)
     charge_cold_c: float = assumed(20.0, "Below this temperature the charge current falls", ge=-60, le=50)
     charge_halving_k: float = assumed(10.0, "It halves for each such step colder", ge=1, le=1e3)
@@ -55,6 +58,8 @@ class Pack(Document):
     )
     voltage_derating: bool = assumed(True, "Cut the power to hold the lowest voltage", strict=True)
     self_discharge_per_day: float = assumed(0.0, "SOC lost to drains that no sensor sees", ge=0, le=0.5)
+    heat_capacity_factor: float = assumed(1.0, "The pack's heat capacity over its cells'", ge=0.1, le=100)
+    thermal_time_constant_s: float = assumed(0.0, "Of the pack in air; 0 is the cell's own", ge=0, le=1e7)
     capacity_spread: float = assumed(0.0, "Spread of capacity, as a share", ge=0, le=0.15)
     resistance_spread: float = assumed(0.0, "Spread of resistance, as a share", ge=0, le=0.2)
     soc_spread: float = assumed(0.0, "Spread of the SOC at the start", ge=0, le=0.15)
@@ -100,6 +105,7 @@ class Vehicle(Document):
     cells_parallel: int = assumed(2, "Cells in parallel", ge=1, le=1_000_000)
     motor: Motor = Field(default_factory=Motor)
     pack: Pack = Field(default_factory=Pack)
+    thermal: Thermal | None = Field(default=None, description="Heating and cooling; without it, none")
     cell: Cell = Field(default_factory=lambda: load_cell("nmc"), repr=False)
     auto_sized: tuple[str, ...] = Field(
         default=(), repr=False, description="The keys that follow the mass, road load and power"
@@ -127,15 +133,6 @@ class Vehicle(Document):
         """The energy stored between empty and full."""
         return self.nominal_voltage_v * self.pack_capacity_ah / 1000
 
-    def conflicts(self) -> list[str]:
-        """Return a line for each key that makes no car together with the others."""
-        pack, lines = self.pack, []
-        if pack.leak_cell > self.cells_series:
-            lines.append(f"pack.leak_cell: is {pack.leak_cell}, and cells_series only {self.cells_series}.")
-        if pack.leak_per_day and not pack.leak_cell:
-            lines.append("pack.leak_per_day: needs pack.leak_cell, the group that leaks, counted from 1.")
-        return lines
-
     def aged(self, capacity_share: float = 1.0, resistance_factor: float = 1.0) -> "Vehicle":
         """Return this car with aged cells.
 
@@ -161,8 +158,8 @@ class Vehicle(Document):
         default = load_cell("nmc")
         of_cell = [
             Parameter(f"cell.{key}", value, source if value == getattr(default, key) else "given", meaning)
-            for key, (source, meaning) in _CELL_SOURCES.items()
-            for value in [getattr(self.cell, key)]
+            for key, source in _CELL_SOURCES.items()
+            for value, meaning in [(getattr(self.cell, key), Cell.model_fields[key].description or "")]
         ]
         of_car = [
             p._replace(source="sized") if p.key in self.auto_sized else p for p in _parameters(self, "")
@@ -171,12 +168,10 @@ class Vehicle(Document):
 
 
 _CELL_SOURCES = {
-    "capacity_ah": (PAPER, "Capacity of one cell"),
-    "min_voltage_v": (PAPER, "The lowest voltage"),
-    "max_voltage_v": (ASSUMED, "Charging is held to this voltage"),
-    "coulombic_efficiency": (ASSUMED, "Share of a charging current that is stored"),
-    "heat_capacity_j_k_ah": (ASSUMED, "Heat capacity for each Ah"),
-    "cooling_w_k_ah": (ASSUMED, "Conductance to the ambient for each Ah"),
+    **dict.fromkeys(("capacity_ah", "min_voltage_v"), PAPER),
+    **dict.fromkeys(
+        ("max_voltage_v", "coulombic_efficiency", "heat_capacity_j_k_ah", "cooling_w_k_ah"), ASSUMED
+    ),
 }
 
 
@@ -184,7 +179,7 @@ def _parameters(document: Document, prefix: str) -> Iterator[Parameter]:
     for key, field in type(document).model_fields.items():
         value = getattr(document, key)
         extra: Any = field.json_schema_extra
-        if isinstance(value, Motor | Pack | CoastDown):
+        if isinstance(value, Motor | Pack | CoastDown | Thermal):
             yield from _parameters(value, f"{key}.")
         elif (extra and not isinstance(value, str)) or isinstance(value, float):
             source = extra["source"] if value == field.default else "given"

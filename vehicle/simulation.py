@@ -15,6 +15,7 @@ def simulate(
     initial_soc: float = 1.0,
     ambient_c: float | None = None,
     initial_temperature_c: float | None = None,
+    initial_cabin_c: float | None = None,
     step_s: float = 1.0,
     control: Control | None = None,
     seed: int = 0,
@@ -32,6 +33,7 @@ def simulate(
         initial_soc: The SOC at the start, 0 to 1.
         ambient_c: The air's temperature in °C. By default the cycle file's, else 25. A leg may have its own.
         initial_temperature_c: The pack's temperature in °C. By default, the first leg's ambient.
+        initial_cabin_c: The same for the cabin, in a car with `thermal`.
         step_s: The time between rows, 0.001 to 60 s.
         control: Is called once with each row of the log, row 0 included. It returns the next step's
             `PowerLimits`, or a limit on discharge alone in W, or None.
@@ -60,6 +62,7 @@ def simulate(
         initial_soc=initial_soc,
         ambient_c=ambient_c,
         initial_temperature_c=initial_temperature_c,
+        initial_cabin_c=initial_cabin_c,
         seed=seed,
         truth=truth,
         power_horizon_s=power_horizon_s,

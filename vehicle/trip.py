@@ -23,7 +23,15 @@ TRUE_COLUMNS = (
     "discharge_power_limit_w",
     "charge_power_limit_w",
 )
-#: A trip foretells no range if lost height and speed gave more than this share of what the pack did.
+#: For a car with heating and cooling: the log's columns, and the audit's further uses.
+THERMAL_COLUMNS = ("cabin_c", "heater_w", "cooler_w", "pack_heater_w", "pack_chiller_w")
+_THERMAL_USES = {
+    "heater": at.HEATER,
+    "cooler": at.COOLER,
+    "pack heater": at.PACK_HEATER,
+    "pack chiller": at.PACK_CHILLER,
+}
+#: A trip gives no range if lost height and speed gave more than this share of what the pack did.
 _MAX_DOWNHILL_SHARE = 0.5
 _MAX_ROWS_TO_COPY = 20_000
 _J_PER_KWH = 3.6e6
@@ -60,6 +68,7 @@ class EnergyAudit:
     recharged_kwh: float
     charger_kwh: float
     #: drag, rolling, climbing, kinetic, brakes, driveline, motor (with the inverter) and auxiliary.
+    #: A car with `thermal` also has heater, cooler, pack heater and pack chiller.
     uses_kwh: dict[str, float]
     #: Lost inside the cells, so not part of the balance at the terminals.
     pack_heat_kwh: float
@@ -96,6 +105,8 @@ class Trip:
     duration_s: float = math.nan
     initial_soc: float = math.nan
     final_soc: float = math.nan
+    #: How far a full pack goes under this trip's load. `range_km` also asks whether that means anything.
+    range_m: float = math.nan
 
     def __post_init__(self) -> None:
         places = {"duration_s": ("time_s", -1), "initial_soc": ("soc", 0), "final_soc": ("soc", -1)}
@@ -123,12 +134,12 @@ class Trip:
 
     @property
     def range_km(self) -> float:
-        """How far a full pack would go at this rate. NaN if the car did not move, or lived off a descent."""
+        """How far a full pack goes if this is driven again and again. NaN if it lived off a descent."""
         used_kwh = self.audit.consumed_kwh + self.audit.pack_heat_kwh
         downhill_kwh = -self.audit.uses_kwh["climbing"] - self.audit.uses_kwh["kinetic"]
         if not self.distance_m or used_kwh <= 0 or downhill_kwh > _MAX_DOWNHILL_SHARE * used_kwh:
             return math.nan
-        return self.vehicle.pack_energy_kwh / used_kwh * self.distance_m / 1000
+        return self.range_m / 1000
 
     def problems(self) -> list[str]:
         """Return a sentence for an early end and one for a missed trace, or nothing if all went well."""
@@ -189,6 +200,7 @@ def make_trip(
     log: dict[str, np.ndarray],
     ends: tuple[CarSignals, CarSignals],
     end_reason: EndReason,
+    range_m: float,
 ) -> Trip:
     """Return the trip that `run` has added up, between its first and its last row."""
     state, (first, last) = run.state, ends
@@ -202,6 +214,8 @@ def make_trip(
         "motor": state[at.MOTOR],
         "auxiliary": state[at.AUXILIARIES],
     }
+    if vehicle.thermal:
+        uses |= {use: state[place] for use, place in _THERMAL_USES.items()}
     audit = EnergyAudit(
         discharged_kwh=state[at.DISCHARGED] / _J_PER_KWH,
         recharged_kwh=state[at.RECHARGED] / _J_PER_KWH,
@@ -223,4 +237,5 @@ def make_trip(
         duration_s=last.time_s,
         initial_soc=first.soc,
         final_soc=last.soc,
+        range_m=range_m,
     )

@@ -18,9 +18,10 @@ from .files import built_in_name, without_version
 from .motor import PERMANENT_MAGNET_DEFAULTS, Motor
 from .parameters import Vehicle
 from .physics import names as physics_names
+from .plant import require_no_conflict
 from .sizing import RULES, sized
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VEHICLES = ("default", "bmw-i3", "generic-bev")
 _BUILT_IN = Path(__file__).parent / "data" / "vehicles"
 _LIMIT_BYTES = 1_000_000
@@ -163,8 +164,7 @@ def _changed(vehicle: Vehicle, changes: Mapping[str, Any], source: object, folde
     ):
         values["cells_parallel"] = _parallel_count(vehicle, keys.cell, keys.cells_series)
     changed = sized(Vehicle.model_construct(**values))
-    if lines := changed.conflicts():
-        raise refusal(source, lines)
+    require_no_conflict(changed, source)
     if {"cell", "cells_series"} & set(changes):
         _warn_of_voltage(changed)
     if "motor.efficiency_map" in given:

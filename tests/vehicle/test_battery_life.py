@@ -89,7 +89,7 @@ def test_the_car_obeys_both_power_limits():
 @pytest.mark.parametrize("cell", ["nmc", "lfp-hysteresis"])
 @pytest.mark.parametrize(("soc", "ambient_c", "horizon_s"), [(0.3, -20, 10), (0.8, 25, 30)])
 def test_a_pulse_at_a_true_power_limit_ends_at_the_voltage_limit(cell, soc, ambient_c, horizon_s):
-    car = isothermal(cell)
+    car = load_vehicle(isothermal(cell), {"pack.max_discharge_c_rate": 1000, "pack.max_charge_c_rate": 1000})
     cycle = Cycle.from_speed([0, 30, 60], [0, 12, 12])
     log = simulate(
         cycle, car, initial_soc=soc, ambient_c=ambient_c, truth=True, power_horizon_s=horizon_s

@@ -16,6 +16,12 @@ def test_a_version_1_file_builds_on_its_base_and_finds_its_cell_beside_it():
     assert pickle.loads(pickle.dumps(car)) == car
 
 
+def test_a_version_2_file_is_sized_as_it_was_and_version_3_adds_heat_and_a_leak():
+    old, new = (load_vehicle(FILES / f"vehicle_v{version}.toml") for version in (2, 3))
+    assert (old.cells_series, old.cells_parallel, old.gear_ratio) == (101, 8, pytest.approx(10.7864708))
+    assert (old.thermal, new.thermal.cabin_c, new.pack.leak_cell, new.pack.soc_spread) == (None, 21, 17, 0.01)
+
+
 def test_a_lab_cell_gives_a_usable_car_and_a_notice(caplog):
     with caplog.at_level("INFO", "socfmu"):
         car = load_vehicle(overrides={"cell": FILES / "cell_v1.json"})
@@ -50,7 +56,7 @@ def test_every_problem_is_reported_at_once():
         ("mass_kg = nan", "mass_kg"),
         ("mass_kg = 1700,5", "line 1"),
         ("mass_kg = 1700\nMASS_KG = 1800", "twice"),
-        ("format_version = 3", "Upgrade"),
+        ("format_version = 4", "Upgrade"),
         ("base = 'car.toml'", "circle"),
         ("base = 'bmw'", "Did you mean 'bmw-i3'"),
         ("drag_coefficient = 0.3\ncoast_down = {a_n = 1, b_n_s_m = 0, c_n_s2_m2 = 1}", "no effect"),

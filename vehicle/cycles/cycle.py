@@ -20,6 +20,7 @@ MAX_SPEED_M_S = 150.0
 MAX_GRADE = 1.0
 ALTITUDES_M = (-500.0, 6000.0)
 AMBIENTS_C = (-60.0, 80.0)
+PRECONDITIONS_C = (1.0, 60.0)
 MAX_AUXILIARY_W = 1e6
 
 
@@ -38,6 +39,7 @@ class Drive:
     auxiliary_power_w: Floats
     asleep: bool = False
     ambient_c: float | None = None
+    precondition_c: float | None = None
 
     @property
     def duration_s(self) -> float:
@@ -71,6 +73,10 @@ class Drive:
         ]
 
 
+class DriveWithClimate(Drive):
+    """A measured drive whose auxiliary power is that of its heater and cooler."""
+
+
 @dataclass(frozen=True)
 class Parked:
     """The car switched off, perhaps on a charger. Without a duration, it waits until it is charged."""
@@ -81,6 +87,7 @@ class Parked:
     to_soc: float = 1.0
     asleep: bool = False
     ambient_c: float | None = None
+    precondition_c: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,6 +255,21 @@ class Cycle:
             leg if leg.ambient_c is not None else replace(leg, ambient_c=float(ambient_c))
             for leg in self.legs
         )
+        return replace(self, legs=tuple(legs))
+
+    def preconditioned(self, pack_c: float | None) -> "Cycle":
+        """Return this cycle with the pack heated or chilled on the way, as before a fast charge.
+
+        Args:
+            pack_c: The pack's goal in °C, for each leg that has none yet. None changes nothing.
+
+        Raises:
+            InputError: If that is outside 1 to 60 °C.
+        """
+        if pack_c is None:
+            return self
+        require_range("A leg's precondition_c", pack_c, *PRECONDITIONS_C)
+        legs = (replace(leg, precondition_c=leg.precondition_c or float(pack_c)) for leg in self.legs)
         return replace(self, legs=tuple(legs))
 
     def asleep(self) -> "Cycle":

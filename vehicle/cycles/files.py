@@ -11,7 +11,7 @@ from ...core.output import StrPath
 from ...core.progress import notices
 from ...logs import ReadOptions, read_signals
 from ..files import built_in_name
-from .cycle import Cycle
+from .cycle import Cycle, DriveWithClimate
 
 #: Each built-in cycle's name, and the regulation that defines its trace.
 CYCLES = {
@@ -59,7 +59,7 @@ def load_cycle(name_or_path: StrPath | Cycle, options: ReadOptions | None = None
     table = read_signals(path, ("time_s", "speed_m_s"), _OPTIONAL, options)
     columns: dict[str, Floats] = {str(key): table[key].to_numpy(dtype=float) for key in table}
     climate = [key for key in _CLIMATE if key in columns]
-    if climate and "auxiliary_power_w" not in columns:
+    if is_climate := bool(climate) and "auxiliary_power_w" not in columns:
         columns["auxiliary_power_w"] = np.sum([columns[key] for key in climate], axis=0)
         notices.info(f"{path}: the auxiliary power is taken to be {' + '.join(climate)}.")
     if "grade" in columns and "elevation_m" in columns:
@@ -78,5 +78,7 @@ def load_cycle(name_or_path: StrPath | Cycle, options: ReadOptions | None = None
         auxiliary_power_w=columns.get("auxiliary_power_w", 0.0),
         name=str(path),
     )
+    if is_climate:
+        cycle = replace(cycle, legs=(DriveWithClimate(**vars(cycle.legs[0])),))
     ambient_c = round(float(np.median(columns["ambient_c"])), 2) if "ambient_c" in columns else None
     return replace(cycle, name=path.stem, ambient_c=ambient_c)

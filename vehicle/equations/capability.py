@@ -24,16 +24,16 @@ def _to_voltage_limit_a(source: Source, sign: float) -> float:
     return source.to_min_voltage_a if sign > 0 else source.to_max_voltage_a
 
 
-def power_limit_w(pack: PackModel, horizon_s: float, sign: float) -> float:
+def power_limit_w(pack: PackModel, horizon_s: float, sign: float, allowed_a: float) -> float:
     """Return the power that the pack can give (`sign` 1) or take (-1), at its present temperature.
 
-    It is the largest constant current that keeps each group's voltage and SOC within their limits at the
-    end of the horizon, times the pack's voltage then. The pack's limits on current play no part.
+    It is the largest constant current, up to `allowed_a`, that keeps each group's voltage and SOC within
+    their limits at the end of the horizon, times the pack's voltage then.
     """
     temperature = pack.state[TEMPERATURE]
     source = pack.source(horizon_s, 0.0, temperature)
     at_rest_a = _to_voltage_limit_a(source, sign)
-    current = min(2 * at_rest_a, source.to_empty_a if sign > 0 else source.to_full_a)
+    current = min(2 * at_rest_a, allowed_a, source.to_empty_a if sign > 0 else source.to_full_a)
     if current <= 0:
         return 0.0
     source = pack.source(horizon_s, sign * current, temperature)

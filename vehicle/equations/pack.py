@@ -11,8 +11,9 @@ from .numerics import Table, settled
 
 #: The quantities in the cell's table. Each RC pair has a resistance, and then a time constant.
 OCV, R0, HALF_GAP, FIRST_PAIR = range(4)
-#: The pack's state. CORRECTION is what an electrochemical cell adds to the voltage.
-TEMPERATURE, SOC, SOC_MIN, SOC_MAX, VOLTAGE_MIN, VOLTAGE_MAX, CORRECTION, MEAN_GROUP = range(8)
+#: The pack's state. CORRECTION is what an electrochemical cell adds to the voltage, and ADDED_HEAT what
+#: the pack's heater or chiller gives each cell, in W.
+TEMPERATURE, SOC, SOC_MIN, SOC_MAX, VOLTAGE_MIN, VOLTAGE_MAX, CORRECTION, ADDED_HEAT, MEAN_GROUP = range(9)
 #: A group's state. LEAK is the SOC that it loses each second, and TO_BLEED what balancing is still to take
 #: from each of its cells, in Ah.
 GROUP_SOC, CAPACITY_SHARE, RESISTANCE_SHARE, LEAK, TO_BLEED, HYSTERESIS, GROUP_VOLTAGE = range(7)
@@ -25,7 +26,7 @@ FIRST_GROUP = MEAN_GROUP + GROUP_SIZE
 _HUGE = 1e30
 #: Charging is cut back from the first of these temperatures, to next to nothing at the second.
 _HOT_C, _TOO_HOT_C = 50.0, 60.0
-_MIN_CHARGE_SHARE = 0.01
+_MIN_CURRENT_SHARE = 0.01
 _LN_2 = math.log(2)
 
 
@@ -75,6 +76,8 @@ class PackModel(NamedTuple):
     min_voltage_v: float
     max_voltage_v: float
     max_discharge_c_rate: float
+    discharge_cold_c: float
+    discharge_halving_k: float
     max_charge_c_rate: float
     charge_cold_c: float
     charge_halving_k: float
@@ -190,18 +193,29 @@ class PackModel(NamedTuple):
 
     def end_temperature_c(self, step_s: float, heat_w: float) -> float:
         """Return the temperature after a step in which each cell gives off `heat_w`."""
-        start, steady = self.state[TEMPERATURE], self.ambient_c + heat_w / self.cooling_w_k
+        start = self.state[TEMPERATURE]
+        steady = self.ambient_c + (heat_w + self.state[ADDED_HEAT]) / self.cooling_w_k
         return start + (steady - start) * settled(step_s * self.cooling_w_k / self.heat_capacity_j_k)
+
+    def heat_to_reach_w(self, step_s: float, end_c: float) -> float:
+        """Return the heat for each cell that leads to a temperature: the inverse of `end_temperature_c`."""
+        start, share = self.state[TEMPERATURE], settled(step_s * self.cooling_w_k / self.heat_capacity_j_k)
+        return self.cooling_w_k * (start - self.ambient_c + (end_c - start) / share)
+
+    def allowed_discharge_a(self) -> float:
+        """Return the discharging current that the temperature allows."""
+        cold = _halved(self.discharge_cold_c - self.state[TEMPERATURE], self.discharge_halving_k)
+        return self.max_discharge_c_rate * self.capacity_ah * max(cold, _MIN_CURRENT_SHARE)
 
     def allowed_charge_a(self, is_plugged_in: bool) -> float:
         """Return the charging current that temperature and SOC allow. A cold or full cell plates lithium."""
         temperature = self.state[TEMPERATURE]
-        cold = 1 - settled(max(self.charge_cold_c - temperature, 0.0) * _LN_2 / self.charge_halving_k)
+        cold = _halved(self.charge_cold_c - temperature, self.charge_halving_k)
         hot = min((_TOO_HOT_C - temperature) / (_TOO_HOT_C - _HOT_C), 1.0)
         taper_soc = self.charge_taper_soc if is_plugged_in else self.regeneration_taper_soc
         taper = max(self.state[SOC_MAX] - taper_soc, 0.0) / (1 - taper_soc)
         full = 1 - taper * (1 - self.charge_share_when_full)
-        return self.max_charge_c_rate * self.capacity_ah * max(cold * hot * full, _MIN_CHARGE_SHARE)
+        return self.max_charge_c_rate * self.capacity_ah * max(cold * hot * full, _MIN_CURRENT_SHARE)
 
     def power_w(self, source: Source, current_a: float) -> float:
         """Return the whole pack's power at a cell's current."""
@@ -210,8 +224,7 @@ class PackModel(NamedTuple):
     def discharge_limit_w(self, source: Source) -> float:
         """Return the pack's power at its highest current, or at its peak if that comes first."""
         return self.power_w(
-            source,
-            min(source.emf_v / (2 * source.resistance_ohm), self.max_discharge_c_rate * self.capacity_ah),
+            source, min(source.emf_v / (2 * source.resistance_ohm), self.allowed_discharge_a())
         )
 
     def _soc_change(self, current_a: float, soc_per_a: float) -> float:
@@ -225,3 +238,8 @@ class PackModel(NamedTuple):
 def _least(so_far: float, numerator: float, denominator: float) -> float:
     """Return the smaller of `so_far` and a quotient. Few groups set a new limit, so it seldom divides."""
     return numerator / denominator if numerator < so_far * denominator else so_far
+
+
+def _halved(colder_k: float, halving_k: float) -> float:
+    """Return a share that halves for each `halving_k` by which it is too cold."""
+    return 1 - settled(colder_k * _LN_2 / halving_k) if colder_k > 0 else 1.0

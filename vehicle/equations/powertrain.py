@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from .climate import ThermalNumbers
 from .motor import MotorModel
 from .numerics import MAX_ITERATIONS, Bracket
 from .pack import SOC, SOC_MAX, SOC_MIN, TEMPERATURE, PackModel, Source
@@ -14,11 +15,11 @@ GOING, EMPTY, MIN_VOLTAGE, CHARGED = range(4)
 #: Regeneration fades to nothing over this last part of the SOC range.
 _FULL_FADE = 0.01
 #: A charge is over once the highest voltage, or a limit from outside, lets in less than this C-rate.
-_CUT_OFF_C_RATE = 0.02
+CUT_OFF_C_RATE = 0.02
 #: A step that would pass the lowest voltage is tried again, this share below the limit and then twice that.
 _DERATING_MARGIN, _DERATING_RETRIES = 0.002, 8
 #: Below this SOC the lowest voltage means that the pack is spent, so it ends the run.
-_SPENT_SOC = 0.02
+SPENT_SOC = 0.02
 _TORQUE_TOLERANCE = 1e-13
 
 
@@ -53,6 +54,8 @@ class Motion(NamedTuple):
     loss_w: float
     brake_force_n: float
     dc_v: float
+    #: What regeneration would give on top of this, if the pack were not full.
+    forgone_w: float
 
     def power_w(self) -> float:
         return self.torque_nm * self.speed_rad_s + self.loss_w
@@ -67,6 +70,8 @@ class Step(NamedTuple):
     voltage_v: float
     heat_w: float
     charger_w: float
+    #: The motor's power, if the pack took all that braking gives.
+    wanted_w: float
 
 
 class _Supply(NamedTuple):
@@ -93,6 +98,8 @@ class Powertrain(NamedTuple):
     road: Road
     motor: MotorModel
     pack: PackModel
+    has_thermal: bool
+    thermal: ThermalNumbers
     top_speed_m_s: float
     max_regeneration_n: float
     regeneration_share: float
@@ -122,7 +129,7 @@ class Powertrain(NamedTuple):
         supply, margin = _Supply(start, offered_w, charge_a), _DERATING_MARGIN
         attempt = self._attempt(demand, supply, allowed_w)
         for _ in range(_DERATING_RETRIES):
-            if attempt.current_a <= attempt.max_a or not self.derates or pack.state[SOC_MIN] < _SPENT_SOC:
+            if attempt.current_a <= attempt.max_a or not self.derates or pack.state[SOC_MIN] < SPENT_SOC:
                 break
             allowed_w = min(attempt.load_w, pack.power_w(attempt.end, attempt.max_a)) * (1 - margin)
             margin *= 2
@@ -130,6 +137,7 @@ class Powertrain(NamedTuple):
                 break
             attempt = self._attempt(demand, supply, allowed_w)
         motion, end, current = attempt.motion, attempt.end, attempt.current_a
+        wanted_w = motion.power_w() - motion.forgone_w
 
         stop = GOING
         if current > end.to_empty_a:
@@ -140,7 +148,7 @@ class Powertrain(NamedTuple):
             accepted_a = min(end.to_max_voltage_a, demand.charge_limit_w / (cells * end.emf_v))
             room = min(charger.to_soc - pack.state[SOC], 1 - pack.state[SOC_MAX])
             if (
-                accepted_a < _CUT_OFF_C_RATE * pack.capacity_ah
+                accepted_a < CUT_OFF_C_RATE * pack.capacity_ah
                 or room < 1e-9 + pack.self_discharge_per_s * step_s
             ):
                 stop = CHARGED
@@ -148,7 +156,7 @@ class Powertrain(NamedTuple):
         if supplied_w < -1e-7 and motion.torque_nm < 0:
             motion = self._blend_brakes(motion, -supplied_w)
         charger_w = max(supplied_w, 0.0) if charger.power_w > 0 else 0.0
-        return Step(stop, motion, current, end.voltage_v(current), end.heat_w(current), charger_w)
+        return Step(stop, motion, current, end.voltage_v(current), end.heat_w(current), charger_w, wanted_w)
 
     def _attempt(self, demand: Demand, supply: _Supply, allowed_w: float) -> _Attempt:
         pack, step_s, start = self.pack, demand.step_s, supply.start
@@ -156,9 +164,9 @@ class Powertrain(NamedTuple):
         load_w = motion.power_w() + demand.auxiliary_w
         cell_w = max(load_w - supply.charger_w, -demand.charge_limit_w) / (pack.series * pack.parallel)
         # The tables at the start predict the end; the tables at that end then give the current.
-        current = _current_a(start, cell_w, supply.max_charge_a)
+        current = held_current_a(start, cell_w, supply.max_charge_a)
         end = pack.source(step_s, current, pack.end_temperature_c(step_s, start.heat_w(current)))
-        current = _current_a(end, cell_w, supply.max_charge_a)
+        current = held_current_a(end, cell_w, supply.max_charge_a)
         return _Attempt(motion, load_w, end, current, max(end.to_min_voltage_a, 0.0))
 
     def _move(self, demand: Demand, source: Source, drive_w: float) -> Motion:
@@ -184,15 +192,17 @@ class Powertrain(NamedTuple):
 
         if wanted <= 0:
             fade = min(max(mean * (1.5 / self.regeneration_fade_m_s) - 0.5, 0.0), 1.0)
-            fade *= min((1 - pack.state[SOC_MAX]) / _FULL_FADE, 1.0)
+            room = full_fade(pack.state[SOC_MAX])
             hardest = road.motor_torque_nm(-min(self.max_regeneration_n, traction_n))
-            torque = max(wanted * self.regeneration_share, -available, hardest) * fade
+            most = max(wanted * self.regeneration_share, -available, hardest)
+            torque, forgone_w = most * (fade * room), 0.0
             loss_w = min(motor.loss_w(torque, speed, dc_v), drive_w - torque * speed)
-            return Motion(
-                end, torque, speed, available, loss_w, max(road.motor_force_n(torque) - force_n, 0.0), dc_v
-            )
+            if room < 1:
+                forgone_w = (torque - most * fade) * speed + loss_w - motor.loss_w(most * fade, speed, dc_v)
+            brake_force_n = max(road.motor_force_n(torque) - force_n, 0.0)
+            return Motion(end, torque, speed, available, loss_w, brake_force_n, dc_v, forgone_w)
         if wanted <= available and force_n <= traction_n:
-            motion = Motion(end, wanted, speed, available, motor.loss_w(wanted, speed, dc_v), 0.0, dc_v)
+            motion = Motion(end, wanted, speed, available, motor.loss_w(wanted, speed, dc_v), 0.0, dc_v, 0.0)
             if motion.power_w() <= drive_w:
                 return motion
         return self._best_effort(
@@ -209,7 +219,8 @@ class Powertrain(NamedTuple):
         )
         speed = mean * road.ratio
         available = self.motor.available_torque_nm(speed, dc_v)
-        return Motion(end, torque_nm, speed, available, self.motor.loss_w(torque_nm, speed, dc_v), 0.0, dc_v)
+        loss_w = self.motor.loss_w(torque_nm, speed, dc_v)
+        return Motion(end, torque_nm, speed, available, loss_w, 0.0, dc_v, 0.0)
 
     def _excess_nm(self, motion: Motion, drive_w: float) -> float:
         """Return by how much a motion passes the motor's torque or the power for it, as a torque."""
@@ -223,7 +234,7 @@ class Powertrain(NamedTuple):
             return motion
         idle = self._driven(demand, dc_v, 0.0)
         if idle.loss_w >= drive_w:
-            return Motion(idle.end_m_s, 0.0, idle.speed_rad_s, idle.available_nm, drive_w, 0.0, dc_v)
+            return Motion(idle.end_m_s, 0.0, idle.speed_rad_s, idle.available_nm, drive_w, 0.0, dc_v, 0.0)
         bracket = Bracket(0.0, self._excess_nm(idle, drive_w), max_nm, self._excess_nm(motion, drive_w), 0)
         for _ in range(MAX_ITERATIONS):
             motion = self._driven(demand, dc_v, bracket.guess())
@@ -249,10 +260,15 @@ class Powertrain(NamedTuple):
         brake_force_n = (
             full.brake_force_n + self.road.motor_force_n(torque) - self.road.motor_force_n(full.torque_nm)
         )
-        return Motion(full.end_m_s, torque, speed, full.available_nm, loss_w, brake_force_n, full.dc_v)
+        return Motion(full.end_m_s, torque, speed, full.available_nm, loss_w, brake_force_n, full.dc_v, 0.0)
 
 
-def _current_a(source: Source, power_w: float, max_charge_a: float) -> float:
+def full_fade(soc_max: float) -> float:
+    """Return the share of regeneration that is left near a full pack."""
+    return min((1 - soc_max) / _FULL_FADE, 1.0)
+
+
+def held_current_a(source: Source, power_w: float, max_charge_a: float) -> float:
     """Return a cell's current at a power, with a charge held to `max_charge_a` and to the fullest group."""
     accepted_a = min(source.to_max_voltage_a, max_charge_a, source.to_full_a)
     return max(source.current_a(power_w), -max(accepted_a, 0.0))

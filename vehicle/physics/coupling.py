@@ -54,11 +54,14 @@ class ElectrochemicalCell:
 
     def _take_step(self, run: Run, take: Stepper, order: int, row: int) -> bool:
         state, pack = run.state, run.car.pack.state
-        before, step_s = (state[:], pack[:]), run.orders[order * ORDER_SIZE + TICKS] * state[TICK_S]
+        before, step_s = (
+            (state[:], pack[:], run.load[:]),
+            run.orders[order * ORDER_SIZE + TICKS] * state[TICK_S],
+        )
         amperes_per_soc = 3600 * self._cell.capacity_ah / step_s
 
         def attempt(correction_v: float) -> int:
-            state[:], pack[:] = before
+            state[:], pack[:], run.load[:] = before
             pack[CORRECTION] = correction_v
             return take(order, row, 1)
 
@@ -99,6 +102,6 @@ class ElectrochemicalCell:
         if state_at_low is not None and attempt(low):
             self._state = state_at_low
             return True
-        state[:], pack[:] = before
+        state[:], pack[:], run.load[:] = before
         state[STOP] = MIN_VOLTAGE
         return False
