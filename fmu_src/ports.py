@@ -26,6 +26,7 @@ UNITS: dict[str, dict[str, float]] = {
     "W.h": {"kg": 1, "m": 2, "s": -2, "factor": 3600},
     "s": {"s": 1},
     "m": {"m": 1},
+    "kg": {"kg": 1},
 }
 
 

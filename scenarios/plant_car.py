@@ -17,6 +17,7 @@ from ..core.documents import Floats
 from ..vehicle import Car, Cycle, PowerLimits, Trip
 from ..vehicle.cycles import Drive, Parked
 from ..vehicle.cycles.schedule import orders
+from ..vehicle.equations.powertrain import CUT_OFF_C_RATE
 from ..vehicle.equations.stepping import TRACE_TOLERANCE_M_S
 from ..vehicle.trip import EnergyAudit
 from .cosim.plant import STOPPED, Plant, PlantMap
@@ -31,8 +32,8 @@ _BATCH_STEPS = 500
 #: With so many times its own cells, our car never feels its pack, and only works out the demand.
 _ENDLESS_PACK = 10_000
 _ENDLESS_PACK_SOC = 0.7
-#: A charge also ends once the SOC has not risen for this long.
-_MAX_STALLED_S = 600.0
+#: A charge also ends if for this long the SOC has not risen, or the plant has held it below the cut-off.
+_STALLED_H = 1 / 6
 _SOC_LOST = "was not given initial_soc. Name its parameter for that, as in --plant-port initial_soc=NAME."
 _LIMIT_LOST = "has no input power_limit, so it kept to no limit."
 _ENDINGS = {"empty": "ran empty", "min_voltage": "reached its minimum voltage", STOPPED: "stopped"}
@@ -109,8 +110,13 @@ class PlantCar:
         self.end_reason: str | None = None
         self._is_soc_lost = "initial_soc" in scenario.model_fields_set and not plant.fmu.takes("initial_soc")
         self._is_limit_lost = False
+        self._health: Signals = {}
         self._first, self._rows = self.row, [self.row]
         self._sums = dict.fromkeys(("out_j", "in_j", "charger_j", "soc", "behind_s", "shortfall"), 0.0)
+
+    def age(self, capacity_share: float, resistance_factor: float) -> None:
+        """Set the health of the plant's cells from here on, over that of fresh ones."""
+        self._health = {"capacity_share": capacity_share, "resistance_factor": resistance_factor}
 
     def follow(self, cycle: Cycle, step_s: float, control: Callable[[Any], Any] | None = None) -> None:
         """Go through the legs of `cycle`. `control` is called before each step, and after the last."""
@@ -120,6 +126,8 @@ class PlantCar:
                 self._limits = control(None) if control else self._limits
                 if not (batch := list(islice(steps, 1 if control or is_charge else _BATCH_STEPS))):
                     break
+                lasting = self._health | {"precondition": leg.precondition_c or 0.0}
+                batch = [(length_s, demand | lasting, known) for length_s, demand, known in batch]
                 rows, self.end_reason = self._plant.call(_take, batch)
                 for (length_s, _, known), row in zip(batch, rows, strict=False):
                     self._add(leg, length_s, known | row)
@@ -129,12 +137,7 @@ class PlantCar:
         still = {"speed_m_s": 0.0, "target_speed_m_s": 0.0, "grade": 0.0}
         still |= {"motor_load": 0.0} if self._car else {}
         if isinstance(leg, Parked) and leg.duration_s is None:
-            top_soc, top_s = self.row["soc"], self.row["time_s"]
-            while self.row["soc"] < leg.to_soc and self.row["time_s"] - top_s < _MAX_STALLED_S:
-                limit_w = math.inf if self._limits.charge_w is None else self._limits.charge_w
-                yield step_s, {"power": -min(leg.power_w, limit_w)}, still
-                if self.row["soc"] > top_soc:
-                    top_soc, top_s = self.row["soc"], self.row["time_s"]
+            yield from ((step_s, demand, still) for demand in self._charging(leg))
             return
         for block in orders(leg, step_s, self._grid_s, self.row["time_s"], 0.0, _BATCH_STEPS):
             for target, grade, load_w, ticks in block.tolist():
@@ -152,6 +155,20 @@ class PlantCar:
                     demand |= {} if in_w is None else {"charge_limit": in_w}
                     self._is_limit_lost |= out_w is not None and "power_limit" not in self._plant.fmu.inputs
                     yield step_s, demand, known | {"speed_m_s": target}
+
+    def _charging(self, leg: Parked) -> Iterator[Signals]:
+        """Yield each step's demand, until the plant has its SOC, or all but stops taking charge."""
+        checked = self.row
+        while self.row["soc"] < leg.to_soc:
+            power_w = min(leg.power_w, leg.current_a * self.row["voltage_v"])
+            if self._limits.charge_w is not None:
+                power_w = min(power_w, self._limits.charge_w)
+            yield {"power": -power_w} if self._car else {"charge_power": power_w, "parked": 1.0}
+            if (hours := (self.row["time_s"] - checked["time_s"]) / 3600) >= _STALLED_H:
+                is_refused = -self.row["power_w"] < power_w / 2
+                if self.row["soc"] - checked["soc"] <= (CUT_OFF_C_RATE * hours if is_refused else 0.0):
+                    return
+                checked = self.row
 
     def _add(self, leg: Drive | Parked, step_s: float, row: Signals) -> None:
         before, sums, energy_j = self.row, self._sums, row["power_w"] * step_s

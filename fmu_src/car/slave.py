@@ -7,10 +7,9 @@ from typing import Any
 
 from ...vehicle import Car, Vehicle
 from ..python_backend.variables import PortSlave
+from .model import MAX_STEP_S, MIN_STEP_S
 from .ports import AT_AMBIENT_C, CAR_PORTS, CAR_REFERENCES, END_REASONS, car_ports
 
-#: The steps that `Car.step` takes. Shorter ones are gathered, and longer ones divided.
-_MIN_STEP_S, _MAX_STEP_S = 0.001, 60.0
 #: A host that interpolates may undershoot a speed of 0 by this much.
 _SPEED_ROUNDING_M_S = 1e-6
 #: The car's log is dropped at this length, so that neither memory nor a saved state grows.
@@ -48,12 +47,12 @@ class CarSlave(PortSlave):
 
     def _advance(self, step_s: float) -> None:
         self._pending_s += step_s
-        if self._pending_s < _MIN_STEP_S * (1 - 1e-6):
+        if self._pending_s < MIN_STEP_S * (1 - 1e-6):
             return
-        step_s, self._pending_s = max(self._pending_s, _MIN_STEP_S), 0.0
+        step_s, self._pending_s = max(self._pending_s, MIN_STEP_S), 0.0
         power_limit_w, charge_limit_w = self._limit("power_limit"), self._limit("charge_limit")
         target_m_s = self._value("target_speed")
-        parts = math.ceil(step_s / _MAX_STEP_S)
+        parts = math.ceil(step_s / MAX_STEP_S)
         for _ in range(parts):
             self._car.step(
                 0.0 if -_SPEED_ROUNDING_M_S < target_m_s < 0.0 else target_m_s,

@@ -10,14 +10,14 @@ import numpy as np
 from ...core.documents import Floats
 from ...core.errors import InputError
 from ...core.output import StrPath
-from ...fmu_src.car.ports import CAR_PORTS, END_REASONS
+from ...fmu_src.car.ports import END_REASONS, PLANT_PORTS
 from ...fmu_src.ports import Port
 from .instance import FmuError
 from .port_map import FLOAT_TYPES, PortMap, Value
 from .slave import Slave
 from .wiring import Wanted, find_variable
 
-_VEHICLE = {port.name: port for port in CAR_PORTS if port.causality != "constant"}
+_VEHICLE = {port.name: port for port in PLANT_PORTS if port.causality != "constant"}
 #: A battery takes one of the first two, and may take the third. Those that it does not take, it may give.
 _BATTERY_EITHER_WAY = ("current", "power", "temperature")
 _BATTERY_OTHERS = (
@@ -141,7 +141,8 @@ class Plant(Slave):
         Args:
             step_s: That time, in s.
             demand: For a vehicle, `target_speed` in m/s at the end of the time, `grade`, `auxiliary_power`,
-                `power_limit` and `charge_limit` in W, and `parked`. For a battery, `power` in W, positive
+                `power_limit`, `charge_limit` and `charge_power` in W, `parked`, `capacity_share`,
+                `resistance_factor` and `precondition` in °C. For a battery, `power` in W, positive
                 in discharge.
 
         Returns:
@@ -175,7 +176,8 @@ class Plant(Slave):
 
     def _given(self, demand: Mapping[str, float]) -> dict[str, float]:
         """Return a value for every port that may be an input."""
-        given = {"target_speed": 0.0, "power": 0.0, "temperature": self._ambient_c, **demand}
+        given = {"target_speed": 0.0, "power": 0.0, "temperature": self._ambient_c}
+        given |= {"capacity_share": 1.0, "resistance_factor": 1.0, **demand}
         # No number means "no limit" to every FMU, but one that no pack reaches does.
         for limit in ("power_limit", "charge_limit"):
             given[limit] = min(max(given.get(limit, math.inf), 1e-9), 1e9)
