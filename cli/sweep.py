@@ -5,9 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Exit, Option
 
-from ..scenarios import sweep
-from ..scenarios.report.sweep import UNITS, summary_tables
-from .settings import parse_settings
+from ..scenarios.sweeps.local import head_start, usable_cores
 from .terminal import show, show_table
 from .verdict import EXPECTATION_FAILED, JUnitFlag, show_requirements
 
@@ -32,17 +30,22 @@ def command(
     ] = None,
 ) -> None:
     """Run every combination of a scenario's swept values, or search them for the worst case."""
-    result = sweep(
-        scenario,
-        out,
-        values=parse_settings(settings),
-        workers=workers,
-        scheduler=scheduler,
-        timeout_s=timeout,
-        traces=traces,
-        junit=junit,
-        command=context.obj or (),
-    )
+    with head_start(0 if scheduler else workers or usable_cores()):
+        from ..scenarios import sweep
+        from ..scenarios.report.sweep import UNITS, summary_tables
+        from .settings import parse_settings
+
+        result = sweep(
+            scenario,
+            out,
+            values=parse_settings(settings),
+            workers=workers,
+            scheduler=scheduler,
+            timeout_s=timeout,
+            traces=traces,
+            junit=junit,
+            command=context.obj or (),
+        )
     for table in summary_tables(result.summary):
         show_table(*table)
         show("")

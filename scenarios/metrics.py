@@ -113,7 +113,8 @@ def scores(
         rows = rows & (time_s >= window_s[0]) & (time_s <= window_s[1])
     if not rows[1:].any():
         return figures
-    weights = np.diff(time_s, prepend=2 * time_s[0] - time_s[1])[rows] if by_time else np.ones(rows.sum())
+    steps_s = time_s[1:] - time_s[:-1]
+    weights = np.concatenate([steps_s[:1], steps_s])[rows] if by_time else np.ones(rows.sum())
     elapsed_s, truth, estimate = time_s[rows] - time_s[0], true["soc"][rows], outputs["soc"][rows]
     error, settled = np.abs(estimate - truth), elapsed_s >= min(SETTLING_S, elapsed_s[-1])
     figures |= score(truth, estimate, weights)._asdict() | {

@@ -222,7 +222,7 @@ class Case:
         """Return the share of the steps that raised one of `flags`; NaN for another maker's FMU."""
         if not (self.is_ours and "status" in self.outputs):
             return float("nan")
-        return float(np.mean(self.outputs["status"] & int(flags) != 0))
+        return np.count_nonzero(self.outputs["status"] & int(flags)) / len(self.outputs["status"])
 
 
 def trace_column(port: str) -> str:

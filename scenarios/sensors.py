@@ -66,7 +66,7 @@ class _Channel:
     """One sensor, with the past that its delay and a dropout need."""
 
     def __init__(self, sensors: Sensors, name: str, unit: str, seed: tuple[int, ...]) -> None:
-        self._offset, self._noise, self._resolution, self._spike = (
+        self._offset, self._noise, self._resolution, self.spike = (
             getattr(sensors, f"{name}_{fault}_{unit}") for fault in ("offset", "noise", "resolution", "spike")
         )
         self._gain, self._delay_s = getattr(sensors, f"{name}_gain"), getattr(sensors, f"{name}_delay_s")
@@ -75,7 +75,7 @@ class _Channel:
         # A stream for each fault, so that turning one on leaves the others as they were.
         if self._noise:
             self._noise_rng = np.random.default_rng([*seed, 0])
-        if self._spike:
+        if self.spike:
             self._spike_rng = np.random.default_rng([*seed, 1])
         self._past = np.empty((2, 0))
         self._last = np.nan
@@ -91,9 +91,9 @@ class _Channel:
         value = value * self._gain + self._offset
         if self._noise:
             value += self._noise * self._noise_rng.standard_normal(len(value)) / np.sqrt(steps)
-        if self._spike:
+        if self.spike:
             heights = 2.0 * self._spike_rng.random(struck.sum()) - 1.0
-            value[struck] += self._spike * (heights if self._has_random_spikes else np.sign(heights))
+            value[struck] += self.spike * (heights if self._has_random_spikes else np.sign(heights))
         if self._resolution > _MIN_RESOLUTION:
             value = np.round(value / self._resolution) * self._resolution
         if lost.any() and self._lost_value is None:
@@ -136,7 +136,8 @@ class Measurement:
         time_s = true["time_s"]
         before_s, self._last_s = np.concatenate([[self._last_s], time_s[:-1]]), time_s[-1]
         steps = np.maximum(np.rint((time_s - before_s) / self._step_s), 1.0)
-        struck, lost = self._spikes(before_s, time_s) & (steps == 1), self._dropouts(time_s) & (steps == 1)
+        is_one_step = steps == 1
+        struck, lost = self._spikes(before_s, time_s) & is_one_step, self._dropouts(time_s) & is_one_step
         measured = {name: true[name] for name in _PASSED if name in true}
         for (signal, channel), hits in zip(self._channels.items(), struck, strict=True):
             if signal in true:
@@ -166,6 +167,8 @@ class Measurement:
 
     def _spikes(self, before_s: Floats, time_s: Floats) -> np.ndarray:
         """Return, for each sensor, which rows have a spike."""
+        if not any(channel.spike for channel in self._channels.values()):
+            return np.zeros((len(_SENSED), len(time_s)), bool)
         if share := self._sensors.spike_share:
             # Half of a sensor's spikes come together with one on the next sensor, as interference does.
             place = self._spike_rng.random(len(time_s)) / share - np.arange(len(_SENSED))[:, None] / 2

@@ -132,6 +132,7 @@ def drive(
     fmus: Sequence[FmuUnderTest] = (),
     loop: "_Loop | None" = None,
     is_isolated: bool = True,
+    with_log: bool = True,
 ) -> Recording:
     """Return the trip over the cycle of that name. With no `loop`, it serves any number of FMUs.
 
@@ -141,6 +142,7 @@ def drive(
         fmus: If one of them estimates health, energy or power, the log also has their true values.
         loop: An FMU that runs while the car drives, and acts on it.
         is_isolated: Whether a plant FMU runs in a child process.
+        with_log: Whether the trip needs its log as a table.
     """
     route, ageing, sampler = given.cycles[cycle], given.scenario.ageing, _Sampler(given, cycle)
     log, measured = Columns(), Columns()
@@ -176,7 +178,7 @@ def drive(
                 break
             done_s += part.duration_s
             advance(part.duration_s)
-        trip = replace(car.trip(cycle), log=as_table(log, copy=False))
+        trip = replace(car.trip(cycle), log=as_table(log, copy=False)) if with_log else car.trip(cycle)
     return Recording(true, measured, trip, given.scenario.step_s)
 
 
@@ -190,7 +192,7 @@ def parameters(given: Conditions, fmu: FmuUnderTest, initial_soc: float) -> dict
         told["initial_soc"] = min(initial_soc, 1.0) if scenario.plant else scenario.initial_soc
     values = fmu.parameters(Pack(*given.pack) if given.pack else None, **told)
     # A sweep may have changed the entry since the FMU was loaded.
-    entry = entries(scenario).get(fmu.name)
+    entry = entries(scenario).get(fmu.name) if scenario.fmus else None
     return values | entry.parameters if isinstance(entry, OutsideFmu) else values
 
 

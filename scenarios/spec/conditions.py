@@ -242,14 +242,21 @@ def input_files(scenario: Scenario, files: Files) -> list[Path]:
     return [path for path in dict.fromkeys(paths) if path and path.is_file()]
 
 
-def conditions(scenario: Scenario, files: Files | None = None) -> Conditions:
-    """Return the car, the cycles and the logs of a scenario. What is in `files` is not read again."""
+def conditions(
+    scenario: Scenario, files: Files | None = None, cycles: dict[str, Cycle] | None = None
+) -> Conditions:
+    """Return the car, the cycles and the logs of a scenario.
+
+    What is in `files` is not read again. A caller that has its `cycles` already may give them.
+    """
     files = {} if files is None else files
     fresh, ageing = fresh_vehicle(scenario, files), scenario.ageing
     vehicle = (
         fresh.aged(ageing.capacity_share, ageing.resistance_factor) if ageing.model_fields_set else fresh
     )
-    cycles = {name: chained(name, route, scenario, files) for name, route in routes(scenario).items()}
+    cycles = cycles or {
+        name: chained(name, route, scenario, files) for name, route in routes(scenario).items()
+    }
     logs, archive = read_logs(scenario, files), b""
     pack: tuple[int, int, float] | None = (fresh.cells_series, fresh.cells_parallel, fresh.cell.capacity_ah)
     if not cycles and not scenario.training.ambient_c:

@@ -1,9 +1,12 @@
 """All that a worker needs for a sweep, and the runs themselves, which happen in a child process."""
 
+import itertools
 import math
 import tempfile
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
@@ -32,6 +35,7 @@ RESULT_COLUMNS = tuple(
     dict.fromkeys((*BASIC_COLUMNS, *TRIP_COLUMNS, *COLUMNS[len(NAMES) :], *FURTHER_COLUMNS))
 )
 _MAX_KILLS_A_RUN = 3
+_BUNDLE_S = 0.25
 
 
 class Run(NamedTuple):
@@ -102,6 +106,7 @@ class _Bench:
     def __init__(self, job: Job) -> None:
         self.job, self._fmus = job, list[FmuUnderTest]()
         self._driven = lru_cache(1)(self._drive)
+        self._cycles = conditions(job.scenario, job.files).cycles
         for number, (fmu, archive) in enumerate(zip(job.fmus, job.archives, strict=True)):
             path = Path(tempfile.gettempdir(), f"{number}.fmu")
             path.write_bytes(archive)
@@ -111,9 +116,11 @@ class _Bench:
         return self._driven(*self.job.place(run)[:2], run.shares)
 
     def _drive(self, point: int, cycle: str, shares: tuple[float, ...]) -> tuple[Conditions, Recording]:
-        given = conditions(self.job.scenario.with_values(self.job.plan.values(point, shares)), self.job.files)
+        given = conditions(
+            self.job.scenario.with_values(self.job.plan.values(point, shares)), self.job.files, self._cycles
+        )
         return given, recorded(given, cycle) if cycle in given.logs else drive(
-            given, cycle, self._fmus, is_isolated=False
+            given, cycle, self._fmus, is_isolated=False, with_log=False
         )
 
     def outcome(self, run: Run) -> Outcome:
@@ -150,6 +157,17 @@ def _outcomes(runs: Sequence[Run]) -> Iterator[Outcome | TimeLimit]:
         yield bench.outcome(run)
 
 
+def _bundles(runs: Sequence[Run]) -> Iterator[list[Outcome]]:
+    """Yield the outcomes several at a time. To send each alone would cost a third as much as a short run."""
+    bundle, began = list[Outcome](), time.monotonic()
+    for outcome in (one for one in _outcomes(runs) if isinstance(one, Outcome)):
+        bundle.append(outcome)
+        if time.monotonic() - began > _BUNDLE_S:
+            yield bundle
+            bundle, began = [], time.monotonic()
+    yield bundle
+
+
 def perform(job: Job, runs: Sequence[Run], child: Child) -> Iterator[Outcome]:
     """Yield the outcome of each of `runs`, as it ends in `child`.
 
@@ -158,6 +176,12 @@ def perform(job: Job, runs: Sequence[Run], child: Child) -> Iterator[Outcome]:
     child.setup = partial(_set_up, job)
     left, kills = deque(runs), 0
     car = f"The plant {Path(job.scenario.plant.path).name}" if job.scenario.plant else "The car's simulation"
+    # Where only our own code runs, no run needs watching. Should the child be lost, the rest go one by one.
+    if not (job.timeout_s or job.traces or job.scenario.fmus or job.scenario.plant):
+        with suppress(ChildLostError):
+            for outcome in itertools.chain.from_iterable(child.stream(_bundles, tuple(left))):
+                left.popleft()
+                yield outcome
     while left:
         culprit = car
         try:

@@ -5,12 +5,19 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
 
 from ..cosim.isolation import Child
-from .job import Job, Outcome, Run, perform
 
-_MAX_DRIVES_A_REQUEST = 8
+# This module loads in no time, so that `head_start` can come before all slow imports.
+if TYPE_CHECKING:
+    from .job import Job, Outcome, Run
+
+_MAX_DRIVES_A_REQUEST = 32
+_MAX_EARLY = 4
+_JOB = f"{__package__}.job"
+_early: list[Child] = []
 
 
 def usable_cores() -> int:
@@ -18,20 +25,31 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextmanager
+def head_start(workers: int) -> Iterator[None]:
+    """Start a few of the `workers` of a sweep within the block, to load while this process does."""
+    with ExitStack() as stack:
+        stack.callback(_early.clear)
+        _early.extend(stack.enter_context(Child(_JOB)) for _ in range(min(workers, _MAX_EARLY)))
+        yield
+
+
 class LocalCores(ExitStack):
     """A child process for each worker. They start at once, and so load while the FMUs are built."""
 
     def __init__(self, workers: int) -> None:
         super().__init__()
-        self._children = [self.enter_context(Child()) for _ in range(workers)]
+        self._children = [self.enter_context(_early.pop() if _early else Child(_JOB)) for _ in range(workers)]
 
     def run(
-        self, job: Job, drives: Iterator[list[Run]], count: int, record: Callable[[Outcome], None]
+        self, job: "Job", drives: "Iterator[list[Run]]", count: int, record: "Callable[[Outcome], None]"
     ) -> None:
         """Do the runs of each of `count` drives, and `record` each outcome as it comes, one at a time."""
+        from .job import perform
+
         lock, stopping = threading.Lock(), threading.Event()
 
-        def take() -> list[Run]:
+        def take() -> "list[Run]":
             nonlocal count
             with lock:
                 # Fewer at a time towards the end, so that all workers finish together.

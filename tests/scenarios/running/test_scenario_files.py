@@ -219,3 +219,8 @@ def test_nan_needs_no_quotes_as_a_dropout_value():
 def test_a_setting_that_a_flag_would_undo_is_refused(socfmu, flag, setting):
     result = socfmu("run", flag, "--set", setting)
     assert result.code == 2 and "would have no effect" in result.err
+
+
+def test_a_name_becomes_a_file_under_an_ascii_locale(monkeypatch):
+    monkeypatch.setattr("sys.getfilesystemencoding", lambda: "ascii")
+    assert file_stems(["Fahrt ü", "Fahrt ö"]) == ["Fahrt", "Fahrt-2"]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from socfmu.scenarios.sensors import Measurement
-from socfmu.scenarios.spec.sensor_faults import Sensors
+from socfmu.scenarios.spec.sensor_faults import Fault, Sensors
 
 TIME = np.arange(2001.0)
 TRUE = {
@@ -79,3 +79,33 @@ def test_rows_read_in_turn_equal_rows_read_at_once(is_random, delay_s, dropout_s
     parts = [{name: x[k : k + block] for name, x in TRUE.items()} for k in range(0, 40, block)]
     in_turn = np.concatenate([measurement.read(part)["current_a"] for part in parts])
     np.testing.assert_array_equal(in_turn, read(**faults)["current_a"][: len(in_turn)])
+
+
+@pytest.mark.parametrize(
+    ("fault", "expected"),
+    [
+        ({"kind": "stuck"}, [1, 1, 1]),
+        ({"kind": "stuck", "value": 0}, [0, 0, 0]),
+        ({"kind": "gain", "value": -1}, [-2, -3, -4]),
+        ({"kind": "offset", "value": 10}, [12, 13, 14]),
+        ({"kind": "drift", "value": 10}, [2, 13, 24]),
+        ({"kind": np.nan}, [np.nan] * 3),
+    ],
+)
+def test_a_timed_fault_lasts_for_its_time_whether_rows_come_at_once_or_one_by_one(fault, expected):
+    faults = [Fault(signal="current", from_s=2, until_s=5, **fault)]
+    true = {"time_s": np.arange(7.0), "current_a": np.arange(7.0), "voltage_v": np.full(7, 2.0)}
+    whole, stepped = Measurement(Sensors(), faults=faults).read(true), Measurement(Sensors(), faults=faults)
+    np.testing.assert_array_equal(whole["current_a"], [0, 1, *expected, 5, 6])
+    rows = [stepped.read({name: x[k : k + 1] for name, x in true.items()})["power_w"][0] for k in range(7)]
+    np.testing.assert_array_equal(rows, 2 * whole["current_a"])
+
+
+def test_a_broken_cell_shows_in_the_extremes_and_the_cells_drop_out_with_the_pack():
+    true = {name: np.arange(4.0) for name in ("time_s", "current_a", "voltage_v", "cell_1_v", "cell_2_v")}
+    sensors = Sensors(dropout_s=1, dropout_every_s=3, voltage_offset_v=5)
+    read = Measurement(sensors, faults=[Fault(signal="cell_2", kind="gain", value=9, from_s=2)]).read(true)
+    assert (read["cell_voltage_min_v"].tolist(), read["cell_voltage_max_v"].tolist()) == (
+        [0, 1, 2, 2],
+        [0, 1, 18, 18],
+    )
