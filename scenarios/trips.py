@@ -9,18 +9,19 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..core.documents import Floats
-from ..core.progress import show_progress, task
-from ..vehicle import Car, Cycle, PowerLimits
+from ..core.progress import muted, show_progress, task
+from ..vehicle import Car, Cycle, PowerLimits, Vehicle, load_cycle, simulate
 from ..vehicle.cycles import Parked
 from ..vehicle.trip import as_table
 from .alarms import INJECTED
 from .columns import PIECE_ROWS, Columns
-from .cosim.instance import FmuError
+from .cosim.messages import FmuError
 from .cosim.outputs import Outputs, per_cell
 from .cosim.port_map import Value
 from .fmu_under_test import FmuFile, FmuUnderTest, Pack
@@ -42,6 +43,8 @@ _HELD = ("current_a", "voltage_v", "power_w", "motor_load", "motor_torque_nm", "
 _LIMIT_PORTS = ("discharge_power_limit", "charge_power_limit")
 #: Balancing takes hours, so its loop is closed only after this many of the car's steps.
 _BALANCING_STEPS = 120
+#: No car's pack lasts for so many WLTC.
+_MAX_TEST_CYCLES = 100
 
 
 class _Sampler:
@@ -120,10 +123,36 @@ def _car(
     )
 
 
+def _needs_soce(given: Conditions, fmus: Sequence[FmuUnderTest]) -> bool:
+    return not given.scenario.plant and any("soce" in fmu.fmu.outputs for fmu in fmus)
+
+
+@lru_cache(maxsize=8)
+def _usable_kwh(vehicle: Vehicle, seed: int) -> float:
+    """Return the energy that a car's full pack delivers on WLTC at room temperature, until it gives out."""
+    with show_progress(None), muted():
+        audit = simulate(load_cycle("wltc").repeated(_MAX_TEST_CYCLES), vehicle, seed=seed).audit
+    return audit.discharged_kwh - audit.recharged_kwh
+
+
+def _true_soce(given: Conditions) -> tuple[float, float]:
+    """Return the usable energy over that of a new and even pack, before and after the ageing of a run."""
+    scenario, ageing, fresh = given.scenario, given.scenario.ageing, given.fresh
+    if not (fresh.pack.has_spread or ageing.model_dump(exclude_defaults=True)):
+        return 1.0, 1.0
+    even = fresh.pack.model_copy(
+        update=dict.fromkeys(("capacity_spread", "resistance_spread", "soc_spread"), 0.0)
+    )
+    last = given.vehicle.aged(*ageing.since_start(1.0)) if ageing.fades else given.vehicle
+    first_kwh, last_kwh = (_usable_kwh(vehicle, scenario.seed) for vehicle in (given.vehicle, last))
+    new_kwh = _usable_kwh(fresh.model_copy(update={"pack": even}), scenario.seed)
+    return first_kwh / new_kwh, last_kwh / new_kwh
+
+
 def true_columns(given: Conditions, cycle: str, fmus: Sequence[FmuUnderTest]) -> list[str]:
     """Return the names of the true signals that a trip over a cycle will have with these FMUs."""
     with open_plant(given) as plant:
-        return list(_car(given, cycle, fmus, plant).take_log())
+        return [*_car(given, cycle, fmus, plant).take_log(), *(["soce"] if _needs_soce(given, fmus) else [])]
 
 
 def drive(
@@ -149,6 +178,8 @@ def drive(
     true = log if given.car_steps == 1 else Columns()
     total_s, done_s, is_long = route.duration_s, 0.0, len(route.legs) > 1
 
+    aged_share, soce = 0.0, _true_soce(given) if _needs_soce(given, fmus) else None
+
     def keep_rows() -> dict[str, Floats] | None:
         """Take the car's new rows, and return what the sensors read of them, if anything."""
         if not len((rows := car.take_log())["time_s"]):
@@ -156,6 +187,8 @@ def drive(
         if "soh" in rows:  # The car counts from its own start, and an FMU from a fresh cell.
             rows["soh"] *= ageing.capacity_share
             rows["resistance_factor"] *= ageing.resistance_factor
+        if soce:
+            rows["soce"] = np.full(len(rows["time_s"]), np.interp(aged_share, (0.0, 1.0), soce))
         if sampled := sampler.read(rows):
             measured.append(sampled[1])
             if true is not log:
@@ -167,7 +200,8 @@ def drive(
         car = _car(given, cycle, fmus, plant)
         for part in _parts(given, route):
             if ageing.fades and isinstance(car, Car):
-                car.age(*ageing.since_start(done_s / max(total_s - (route.legs[-1].duration_s or 0.0), 1.0)))
+                aged_share = done_s / max(total_s - (route.legs[-1].duration_s or 0.0), 1.0)
+                car.age(*ageing.since_start(aged_share))
             with show_progress(None) if is_long else nullcontext():
                 if loop:
                     loop.follow(car, part, keep_rows)

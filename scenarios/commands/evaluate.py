@@ -21,7 +21,7 @@ from ...estimators import Metrics, Model, load_model
 from ...logs import ReadOptions, find_logs, write_csv
 from ..alarms import DELAYS, INJECTED
 from ..cosim.archive import read_description, read_provenance
-from ..cosim.instance import FmuError
+from ..cosim.messages import FmuError
 from ..cosim.port_map import PortMap, settable
 from ..fmu_under_test import FmuUnderTest, Pack
 from ..log_battery import packs, range_warnings, some

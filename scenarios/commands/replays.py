@@ -16,7 +16,7 @@ from ...core.errors import InputError
 from ...core.progress import notices, task
 from ...logs import write_csv
 from ..alarms import INJECTED, episodes
-from ..cosim.instance import FmuError
+from ..cosim.messages import FmuError
 from ..fmu_under_test import FmuUnderTest, Pack
 from ..log_battery import shown_capacity_ah
 from ..log_replay import columns_of, shown_soh, sound_limits, with_rests, without_truth

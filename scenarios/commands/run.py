@@ -21,7 +21,7 @@ from ...logs import write_csv
 from ...vehicle import count_rows
 from ..baselines import Departure, Regression
 from ..columns import MAX_ROWS_IN_MEMORY, PIECE_ROWS
-from ..cosim.instance import FmuError
+from ..cosim.messages import FmuError
 from ..cosim.plant import PlantMap
 from ..cosim.port_map import PortMap
 from ..fmu_under_test import FmuUnderTest

@@ -13,6 +13,7 @@ from ..metrics import CONVERGED_ERROR, QUANTITIES, SETTLING_S
 from ..stress import COLD_STARTS, CONDITIONS
 from ..verdicts.evidence import Evidence
 from . import tables
+from .cells import add_cells, cells_of, has_cells
 from .charts import INK, Trace, colour, drawn_rows, flag_lines, line, panels
 from .page import Page
 from .tables import POINTS
@@ -77,6 +78,7 @@ class EvaluationReport:
         self._binned: dict[tuple[str, str, str], Binned] = {}
         self._traces: dict[_Case, dict[str, pd.DataFrame]] = {}
         self._colours: dict[str, str] = {}
+        self._cells: dict[_Case, dict[str, pd.DataFrame]] = {}
         self._episodes: list[tuple[list[str], Episode]] = []
 
     def add(
@@ -112,6 +114,8 @@ class EvaluationReport:
         # Both sides of a change in the flags, so that it is drawn at its time.
         changes = np.flatnonzero(np.diff(trace.filter(["fault", INJECTED]), axis=0).any(axis=1))[:_MAX_POINTS]
         rows = np.unique(np.concatenate([rows, changes, changes + 1]))
+        if row["condition"] == "start" and has_cells(trace):
+            self._cells.setdefault(case, {})[estimator] = cells_of([trace], len(trace))
         self._traces.setdefault(case, {})[estimator] = drawn.iloc[rows]
 
     def page(
@@ -161,6 +165,8 @@ class EvaluationReport:
         for case in filter(self._traces.__contains__, self._worst_cases(metrics)):
             page.heading(f"{case.log}: {case.condition} {case.variant}")
             page.figure(self._trace(case))
+            for name, cells in self._cells.get(case, {}).items():
+                add_cells(page, name, cells)
         page.section("Every replay")
         if len(metrics) > _MAX_ROWS_LISTED:
             page.text(f"The worst {_MAX_ROWS_LISTED} of {len(metrics)}. All are in metrics.csv.")

@@ -17,6 +17,7 @@ from ..spec.conditions import Conditions
 from ..training import training_ambient_c
 from ..verdicts.evidence import Evidence
 from . import tables
+from .cells import add_cells, cells_of, has_cells
 from .charts import GREY, INK, RED, Trace, colour, flag_lines, line, panels, thinned
 from .page import Page
 from .tables import POINTS
@@ -85,6 +86,9 @@ def run_page(
         if beside := _beside_soc(recording, cases, colours):
             page.heading("Health, energy and power")
             page.figure(panels(beside, panel_px=120))
+        if has_cells(recording.true):
+            for case in (case for case in cases if case.protocol != "fitted" or len(cases) == 1):
+                add_cells(page, case.estimator, cells_of(case.trace_pieces(), recording.steps + 1))
         page.heading("What the FMU is given")
         page.figure(_inputs(recording))
         if recording.trip and not scenario.plant:

@@ -69,6 +69,7 @@ _OF_FAULTS = (
 #: The title of a chart of each output beside SOC, and the factor to the unit in that title.
 PANELS = {
     "soh": ("SOH", 1.0),
+    "soce": ("SOCE", 1.0),
     "resistance_factor": ("Resistance factor", 1.0),
     "energy_remaining": ("Energy left, kWh", 1e-3),
     "discharge_power_limit": ("Max. discharge, kW", 1e-3),
