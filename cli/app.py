@@ -17,6 +17,7 @@ from .interrupts import cleaning_up
 COMMANDS = {
     "run": "Simulate the car, train and export estimators, co-simulate them and write a report.",
     "simulate": "Drive the vehicle alone over a cycle, and write its log.",
+    "range": "Test a car's range by the WLTP's or the EPA's procedure.",
     "sample": "Write simulated cycler exports of one cell, to try the other commands on.",
     "inspect": "Show what would be read from each file, and what the logs cover.",
     "convert": "Turn a cycler export or a road log into a clean log.",

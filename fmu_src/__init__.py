@@ -2,6 +2,7 @@
 
 from .archive import export
 from .car.archive import export_vehicle
+from .car.system import export_system
 from .controller import CExport, export_c
 
-__all__ = ["CExport", "export", "export_c", "export_vehicle"]
+__all__ = ["CExport", "export", "export_c", "export_system", "export_vehicle"]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .cosim.messages import FmuError
     from .cosim.plant import PlantMap
     from .cosim.port_map import PortMap
+    from .range_tests import RangeTest, range_test, write_range_test
     from .reproductions.reproducing import reproduce
     from .results import Case, Results
     from .spec.scenario import Scenario
@@ -30,6 +31,7 @@ _MODULES = {
     "FmuError": "cosim.messages",
     "PlantMap": "cosim.plant",
     "PortMap": "cosim.port_map",
+    "RangeTest": "range_tests",
     "Results": "results",
     "Scenario": "spec.scenario",
     "SweepResult": "commands.sweep",
@@ -37,10 +39,12 @@ _MODULES = {
     "evaluate": "commands.evaluate",
     "identify_to_file": "commands.identify",
     "load_scenario": "spec.scenario_file",
+    "range_test": "range_tests",
     "reproduce": "reproductions.reproducing",
     "run": "commands.run",
     "scenario_schema": "spec.schema",
     "sweep": "commands.sweep",
+    "write_range_test": "range_tests",
 }
 
 __all__ = [
@@ -51,6 +55,7 @@ __all__ = [
     "FmuError",
     "PlantMap",
     "PortMap",
+    "RangeTest",
     "Results",
     "Scenario",
     "SweepResult",
@@ -58,10 +63,12 @@ __all__ = [
     "evaluate",
     "identify_to_file",
     "load_scenario",
+    "range_test",
     "reproduce",
     "run",
     "scenario_schema",
     "sweep",
+    "write_range_test",
 ]
 
 

@@ -5,6 +5,7 @@ from .cell import CELLS, Cell, load_cell, save_cell, simulate_cell
 from .cycles import CYCLES, Cycle, load_cycle
 from .generated import training_drives
 from .parameters import Vehicle
+from .plant import current_limits
 from .samples import write_sample_logs
 from .simulation import count_rows, simulate
 from .trip import CarSignals, Sample, Trip
@@ -23,6 +24,7 @@ __all__ = [
     "Trip",
     "Vehicle",
     "count_rows",
+    "current_limits",
     "load_cell",
     "load_cycle",
     "load_vehicle",
