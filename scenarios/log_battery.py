@@ -8,6 +8,7 @@ import pandas as pd
 from ..core.progress import muted, notices
 from ..estimators.model import accepted_range
 from ..logs.charge import capacity_by_labels
+from ..logs.series import cell_voltages
 from .cosim.port_map import Value
 from .fmu_under_test import FmuUnderTest, Pack
 
@@ -23,6 +24,18 @@ def shown_capacity_ah(log: pd.DataFrame) -> float | None:
     """Return the capacity of the whole battery that a log's current and SOC show, if they do."""
     shown = capacity_by_labels(*(log[name].to_numpy(float) for name in ("time_s", "current_a", "soc")))
     return shown if shown and shown > 0 else None
+
+
+def logged_cells(log: pd.DataFrame) -> int:
+    """Return how many cells in series a log has, if it has each one's voltage; otherwise 0."""
+    voltages = cell_voltages(log)
+    if not voltages.size or any(f"cell_{k + 1}_v" not in log for k in range(voltages.shape[1])):
+        return 0
+    cell_v = np.median(voltages, axis=1)
+    ratios = log["voltage_v"].to_numpy()[cell_v > 0] / cell_v[cell_v > 0]
+    # The pack's voltage shows whether the last cells are missing.
+    is_whole = ratios.size and abs(np.median(ratios) - voltages.shape[1]) < 0.6
+    return voltages.shape[1] if is_whole else 0
 
 
 def packs(
@@ -49,6 +62,7 @@ def packs(
         counts: Sequence[int] = range(
             int(median_v / high_v / _VOLTAGE_MARGIN) + 1, int(median_v / low_v * _VOLTAGE_MARGIN) + 1
         )
+        counts = [cells] if (cells := logged_cells(log)) else counts
         counts = [own.cells_series] if "cells_series" in fixed or not counts else counts
         shown_ah = shown_capacity_ah(log)
         pack = next(

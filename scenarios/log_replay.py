@@ -14,7 +14,7 @@ from ..logs.charge import count_charge
 from .alarms import INJECTED, POWER_LIMITS
 from .cosim.port_map import Value
 from .fmu_under_test import FmuUnderTest, Pack
-from .log_battery import packs, shown_capacity_ah
+from .log_battery import logged_cells, packs, shown_capacity_ah
 from .metrics import is_truth
 from .results import Case, Recording
 from .sensors import Measurement, injected
@@ -43,6 +43,16 @@ def with_rests(name: str, log: pd.DataFrame, capacity_ah: float | None) -> pd.Da
     still = {signal: 0.0 for signal in ("current_a", "power_w", "motor_load", "speed_m_s") if signal in log}
     rests = log.iloc[calmer].assign(time_s=time_s[ends] - 1.0, soc=math.nan, **still)
     return pd.concat([log, rests]).sort_values("time_s", ignore_index=True)
+
+
+def with_soc_extremes(log: pd.DataFrame) -> pd.DataFrame:
+    """Return the log with `soc_min` and `soc_max`, if it lacks them and has the true SOC of each cell."""
+    names = [f"cell_{k + 1}_soc" for k in range(logged_cells(log))]
+    if "soc_min" in log or not names or not set(names) <= set(log):
+        return log
+    return log.assign(
+        soc_min=log[names].min(axis=1, skipna=False), soc_max=log[names].max(axis=1, skipna=False)
+    )
 
 
 def columns_of(log: pd.DataFrame) -> dict[str, Any]:
@@ -77,7 +87,7 @@ def sound_limits(
 def recorded(given: Conditions, name: str) -> Recording:
     """Return a scenario's log as it was measured, and as the scenario's sensors and faults spoil it."""
     scenario, faults, log = given.scenario, given.faults(name), given.logs[name].table
-    true = columns_of(with_rests(name, log, shown_capacity_ah(log)))
+    true = columns_of(with_rests(name, with_soc_extremes(log), shown_capacity_ah(log)))
     if not faults and not scenario.sensors.faults():
         return Recording(true, without_truth(true))
     key = zlib.crc32(name.encode(errors="replace"))

@@ -199,9 +199,12 @@ def drive(
     with open_plant(given, is_isolated) as plant, task(f"Driving {cycle}", total_s or None) as advance:
         car = _car(given, cycle, fmus, plant)
         for part in _parts(given, route):
-            if ageing.fades and isinstance(car, Car):
-                aged_share = done_s / max(total_s - (route.legs[-1].duration_s or 0.0), 1.0)
-                car.age(*ageing.since_start(aged_share))
+            aged_share = done_s / max(total_s - (route.legs[-1].duration_s or 0.0), 1.0)
+            faded = ageing.since_start(aged_share)
+            if isinstance(car, PlantCar):  # Its cells are fresh, where those of our car start aged.
+                car.age(faded[0] * ageing.capacity_share, faded[1] * ageing.resistance_factor)
+            elif ageing.fades:
+                car.age(*faded)
             with show_progress(None) if is_long else nullcontext():
                 if loop:
                     loop.follow(car, part, keep_rows)

@@ -5,7 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,6 +25,7 @@ from ..cosim.messages import FmuError
 from ..cosim.port_map import PortMap, settable
 from ..fmu_under_test import FmuUnderTest, Pack
 from ..log_battery import packs, range_warnings, some
+from ..pack_model import for_logs
 from ..report.verdict import as_text
 from ..results import COLUMNS, FURTHER_COLUMNS, NAMES, Row
 from ..spec.measured_logs import labelled
@@ -157,7 +158,7 @@ def evaluate(
         folder = None if out is None else stack.enter_context(atomic_folder(out))
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
         warnings, errors, rows = list[str](), list[str](), list[Row]()
-        fmus = [stack.enter_context(fmu) for fmu in _fmus(sources, ports or PortMap(), scratch, errors)]
+        fmus = _fmus(sources, ports or PortMap(), scratch, errors)
         if not fmus:
             raise FmuError("\n".join(errors))
         first = next(filter(None, (fmu.pack(stated) for fmu in fmus)), Pack(1, cells_parallel or 1, 0.0))
@@ -165,6 +166,7 @@ def evaluate(
         found_logs = labelled(log_sources, battery_ah, capacity_ah is None, initial_soc, read_options)
         names = distinct(spellings(Path(str(log.attrs.get("name", "log")))) for log in found_logs)
         tables = dict(zip(names, found_logs, strict=True))
+        fmus = [stack.enter_context(_with_cells(fmu, found_logs, cells_series)) for fmu in fmus]
         if lines := [line for one in verdicts.requirements for line in _unmatched(one, fmus, tables, chosen)]:
             raise refusal(
                 requirements if isinstance(requirements, str | os.PathLike) else "The requirements",
@@ -277,6 +279,18 @@ def _fmus(
     if (ports.names or ports.units or not ports.discharge_positive) and not is_mapped:
         raise InputError("--port is for other makers' FMUs, and none is given. Leave it out.")
     return fmus
+
+
+def _with_cells(fmu: FmuUnderTest, logs: list[pd.DataFrame], cells_series: int | None) -> FmuUnderTest:
+    """Return the FMU. That of a model is built again if the logs have cells that it could follow."""
+    if fmu.is_isolated or fmu.path.suffix != ".fmu" or not any("cell_1_v" in log for log in logs):
+        return fmu
+    model = load_model(fmu.path.with_suffix(".json"))
+    if (sized := for_logs(model, logs, cells_series)) is model:
+        return fmu
+    return replace(
+        FmuUnderTest.built(fmu.name, sized, fmu.path.parent / "cells" / fmu.path.stem), ports=fmu.ports
+    )
 
 
 def _warnings(

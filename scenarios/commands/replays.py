@@ -19,7 +19,7 @@ from ..alarms import INJECTED, episodes
 from ..cosim.messages import FmuError
 from ..fmu_under_test import FmuUnderTest, Pack
 from ..log_battery import shown_capacity_ah
-from ..log_replay import columns_of, shown_soh, sound_limits, with_rests, without_truth
+from ..log_replay import columns_of, shown_soh, sound_limits, with_rests, with_soc_extremes, without_truth
 from ..metrics import QUANTITIES, delivered_wh, is_truth
 from ..report.evaluation import EvaluationReport
 from ..results import Recording, Row
@@ -145,7 +145,7 @@ class Replays:
                     f"{name} does not show its battery's capacity, which sizes the faults. Give --capacity."
                 )
             cells = pack.cells_series if pack else series or _likely_series(log)
-            rested = with_rests(name, log, battery_ah)
+            rested = with_rests(name, with_soc_extremes(log), battery_ah)
             self._prepared[name] = (
                 rested.assign(delivered_wh=delivered_wh(rested)),
                 battery_ah or 0.0,

@@ -32,6 +32,7 @@ _INPUTS = {
     "speed_m_s": ("Speed, m/s", 1.0),
     "temperature_c": ("Cells, °C", 1.0),
 }
+_HEAT_USES = ("heater", "cooler", "pack heater", "pack chiller")
 _RPM = 30 / math.pi
 _TRUTH_COLOUR = "#b9c1cc"
 _MAX_DEPARTURES = 12
@@ -89,6 +90,9 @@ def run_page(
         if has_cells(recording.true):
             for case in (case for case in cases if case.protocol != "fitted" or len(cases) == 1):
                 add_cells(page, case.estimator, cells_of(case.trace_pieces(), recording.steps + 1))
+        if heat := _heat(recording.true):
+            page.heading("Heating and cooling")
+            page.figure(panels(heat, panel_px=120))
         page.heading("What the FMU is given")
         page.figure(_inputs(recording))
         if recording.trip and not scenario.plant:
@@ -161,6 +165,7 @@ def _trip_figures(trip: Trip) -> dict[str, str]:
         "Range on a full pack": amount(trip.range_km, ".0f", "km"),
         "True SOC": f"{trip.initial_soc:.3f} to {trip.final_soc:.3f}",
         "Ambient": f"{_span(trip.log.get('ambient_c', [trip.ambient_c]))} °C",
+        **{use.capitalize(): f"{kwh:.2f} kWh" for use in _HEAT_USES if (kwh := trip.audit.uses_kwh.get(use))},
         "Ended early" if ending else "Speed trace": ending
         or ("kept" if trip.kept_to_trace else "fell behind"),
     }
@@ -219,6 +224,22 @@ def _beside_soc(
         if series:
             rows[title] = [line(true["time_s"], factor * y, name, ink, width=x) for y, name, ink, x in series]
     return rows
+
+
+def _heat(true: Mapping[str, Any]) -> dict[str, list[Trace]]:
+    """Return the panels of a car with `[vehicle.thermal]`."""
+    uses = [use for use in _HEAT_USES if f"{use.replace(' ', '_')}_w" in true]
+    if not uses:
+        return {}
+    time_s, places = true["time_s"], {"cabin_c": "cabin", "temperature_c": "pack"}
+    return {
+        "Temperature, °C": [
+            line(time_s, true[x], places[x], colour(4 + k)) for k, x in enumerate(places) if x in true
+        ],
+        "Power, kW": [
+            line(time_s, true[f"{x.replace(' ', '_')}_w"] / 1e3, x, colour(k)) for k, x in enumerate(uses)
+        ],
+    }
 
 
 def _inputs(recording: Recording) -> dict[str, Any]:

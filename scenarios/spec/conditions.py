@@ -39,12 +39,13 @@ _KINDS: dict[str, tuple[Collection[str], Callable[[StrPath], Any]]] = {
 
 
 class PlantFile(NamedTuple):
-    """A plant FMU's bytes, its kind, the pack that it declares, and the names of its parameters."""
+    """A plant FMU's bytes, its kind, the pack that it declares, and its parameters and inputs."""
 
     archive: bytes
     is_vehicle: bool
     pack: tuple[int, int, float] | None
     parameters: tuple[str, ...]
+    inputs: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +161,12 @@ def chained(name: str, route: Route, scenario: Scenario, files: Files) -> Cycle:
         return Cycle.rest(leg.rest_s or 0.0)
 
     def whole(leg: Leg) -> Cycle:
-        return (part(leg).asleep() if leg.asleep else part(leg)).at(leg.ambient_c).repeated(leg.repeat)
+        return (
+            (part(leg).asleep() if leg.asleep else part(leg))
+            .at(leg.ambient_c)
+            .preconditioned(leg.precondition_c)
+            .repeated(leg.repeat)
+        )
 
     one_round = Cycle.chain(*map(whole, route.chain()))
     return Cycle.chain(one_round.repeated(route.repeat), name=name)
@@ -176,7 +182,7 @@ def read_plant(scenario: Scenario, files: Files) -> PlantFile:
         series, parallel, capacity = map(plant.declared, ("cells_series", "cells_parallel", "capacity"))
         pack = (int(series), int(parallel or 1), capacity) if series and capacity else None
         files["plant", scenario.plant.path] = PlantFile(
-            path.read_bytes(), plant.is_vehicle, pack, plant.parameters
+            path.read_bytes(), plant.is_vehicle, pack, plant.parameters, plant.inputs
         )
     file: PlantFile = files["plant", scenario.plant.path]
     unheeded = [key for key in _for_the_plant(scenario, file) if key not in file.parameters]
@@ -188,13 +194,24 @@ def read_plant(scenario: Scenario, files: Files) -> PlantFile:
             f"{', '.join(unheeded)}: it has no such parameter. Set its own in plant.parameters instead",
         ),
         (twice, f"{', '.join(twice)} both in [vehicle] and in plant.parameters. Keep one"),
-        (scenario.ageing.model_dump(exclude_defaults=True), "[ageing]. Set its own parameters instead"),
+        (
+            any(leg.precondition_c for leg in legs) and "precondition" not in file.inputs,
+            "precondition_c, as it has no input precondition",
+        ),
+        (
+            scenario.ageing.model_dump(exclude_defaults=True)
+            and not {"capacity_share", "resistance_factor"} <= {*file.inputs},
+            "[ageing], as it lacks the inputs capacity_share and resistance_factor",
+        ),
         (scenario.per_cell, "per_cell, as it does not tell of each cell"),
         (
             any(leg.ambient_c is not None for leg in legs),
             "a leg's ambient_c. Give one at the top of the file",
         ),
-        (file.is_vehicle and any(leg.charge_to_soc for leg in legs), "a charge, as it has no input for one"),
+        (
+            file.is_vehicle and "charge_power" not in file.inputs and any(leg.charge_to_soc for leg in legs),
+            "a charge, as it has no input charge_power",
+        ),
     ):
         if is_asked:
             raise InputError(f"The plant {path.name} cannot be given {what}.")
@@ -265,9 +282,14 @@ def conditions(
     if scenario.plant:
         plant = read_plant(scenario, files)
         taken = {key: x for key, x in _for_the_plant(scenario, plant).items() if key in plant.parameters}
-        archive, pack = plant.archive, pack if "cells_series" in scenario.vehicle else plant.pack
-        if pack and "cells_series" not in scenario.vehicle:
-            pack = (pack[0], taken.get("cells_parallel", pack[1]), taken.get("cell.capacity_ah", pack[2]))
+        archive = plant.archive
+        # Unless the plant takes it, `cells_series` says that [vehicle] describes the plant's pack.
+        if "cells_series" not in scenario.vehicle or (plant.pack and "cells_series" in taken):
+            pack = plant.pack and (
+                taken.get("cells_series", plant.pack[0]),
+                taken.get("cells_parallel", plant.pack[1]),
+                taken.get("cell_capacity_ah", plant.pack[2]),
+            )
         if taken:
             scenario = scenario.with_values({"plant.parameters": {**scenario.plant.parameters, **taken}})
     return Conditions(scenario, fresh, vehicle, cycles, pack, archive, logs)

@@ -67,6 +67,9 @@ class Leg(Document):
     repeat: int = Field(default=1, ge=1, le=MAX_REPEATS)
     asleep: bool = Field(default=False, description="The estimator's controller is off.")
     ambient_c: Temperature | None = Field(default=None, description="The air's temperature during this leg.")
+    precondition_c: float | None = Field(
+        default=None, ge=1, le=60, description="Heat or chill the pack towards this."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -74,6 +77,8 @@ class Leg(Document):
             raise ValueError("a leg needs exactly one of cycle, rest_s and charge_to_soc.")
         if self.charge_to_soc is None and self.charge_power_w != Leg.model_fields["charge_power_w"].default:
             raise ValueError("charge_power_w needs charge_to_soc.")
+        if self.charge_to_soc is not None and self.precondition_c is not None:
+            raise ValueError("precondition_c is for the drive or the rest before a charge.")
         return self
 
 

@@ -7,6 +7,7 @@ from ...core.errors import suggest
 from ...logs.signals import CELL_VOLTAGE
 from ..alarms import INJECTED, POWER_LIMITS
 from ..fmu_under_test import FmuUnderTest
+from ..log_replay import with_soc_extremes
 from ..metrics import NEEDED_PORTS, TRIP_COLUMNS
 from ..results import trace_column
 from ..spec.conditions import Conditions
@@ -90,7 +91,11 @@ def require_answers(given: Conditions, fmus: Sequence[FmuUnderTest]) -> None:
     """Refuse a scenario whose `[[require]]` or `[[faults]]` name what its runs will not have."""
     scenario, lines = given.scenario, list[str]()
     for run in given.runs if scenario.require or scenario.faults else ():
-        columns = list(given.logs[run].table) if run in given.logs else true_columns(given, run, fmus)
+        columns = (
+            list(with_soc_extremes(given.logs[run].table))
+            if run in given.logs
+            else true_columns(given, run, fmus)
+        )
         columns += [INJECTED] if given.faults(run) else []
         lines += _unread(given.faults(run), fmus, columns, run)
         for requirement in (one for one in given.requirements_on(run) if one in scenario.require):

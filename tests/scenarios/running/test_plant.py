@@ -58,6 +58,25 @@ def test_our_own_cars_fmu_gives_the_built_in_cars_trip_in_run_and_sweep(here, so
     assert (swept["rmse"][0], result.summary["ended_early"].item()) == (pytest.approx(row.rmse), 1)
 
 
+def test_our_own_cars_fmu_charges_ages_and_takes_the_vehicles_keys(here, trained):
+    export_vehicle("default", "car.fmu")
+    save_model(trained("coulomb"), "cell.json")
+    scenario = {
+        "cycles": {
+            "name": "day",
+            "legs": ["hop.csv", {"charge_to_soc": 1, "charge_power_w": 50e3}, "hop.csv"],
+        },
+        "estimators": "cell.json",
+        "initial_soc": 0.9,
+        "vehicle": {"mass_kg": 1980, "cells_series": 90, "cell_capacity_ah": 25},
+        "ageing": {"capacity_share": 0.8, "final_capacity_share": 0.7, "resistance_factor": 1.4},
+    }
+    ours, plant = (run(scenario | more, None).cases[0] for more in ({}, {"plant": "car.fmu"}))
+    assert plant.trace["voltage_v"][:200].to_numpy() == pytest.approx(ours.trace["voltage_v"][:200])
+    assert plant.trip.final_soc == pytest.approx(ours.trip.final_soc, abs=0.002)
+    assert plant.parameters == ours.parameters and plant.trip.duration_s < ours.trip.duration_s + 1300
+
+
 def test_a_battery_gives_our_cars_power_is_charged_and_trains_the_estimator(here, battery):
     legs = ["hop.csv", {"charge_to_soc": 0.6}, {"rest_s": 4000, "asleep": True}]
     plant = battery | {"parameters": {"Q_nom": 70}}
