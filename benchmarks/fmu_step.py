@@ -54,14 +54,16 @@ def training_logs() -> list[pd.DataFrame]:
 
 def time_step(folder: Path, path: Path, log: pd.DataFrame, passes: int) -> Step:
     unpacked = Path(fmpy.extract(path, tempfile.mkdtemp(dir=folder)))
+    description = fmpy.read_model_description(path)
+    soc = next(one.valueReference for one in description.modelVariables if one.name == "soc")
     texts = (
         unpacked / f"binaries/linux64/{path.stem}.so",
-        fmpy.read_model_description(path).guid,
+        description.guid,
         (unpacked / "resources").as_uri(),
     )
     rows = np.column_stack([np.ones(len(log)), log.current_a, log.voltage_v, log.temperature_c])
     job = struct.pack(
-        "1024s64s1024s3q", *(str(text).encode() for text in texts), TIME_TASK, len(rows), passes
+        "1024s64s1024s3q2I", *(str(text).encode() for text in texts), TIME_TASK, len(rows), passes, soc, 0
     )
     environment = dict(os.environ)
     if (unpacked / "resources/slavemodule.txt").exists():

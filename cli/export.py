@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from ..core.errors import unknown
 from ..fmu_src import export, export_c, export_vehicle
+from ..fmu_src.car.system import export_system
 from ..logs import InputError, find_logs
 from .terminal import show
 
@@ -31,12 +32,15 @@ def _start_values(words: list[str]) -> dict[str, float]:
 
 
 def command(
-    out: Annotated[Path, Option(help="The FMU to write; with --format c, a folder.")],
+    out: Annotated[Path, Option(help="The FMU or SSP to write; with --format c, a folder.")],
     model: Annotated[
         Path | None, Argument(metavar="[MODEL.json]", help="A model file, from train or run.")
     ] = None,
     vehicle: Annotated[
-        str | None, Option(help="Export this car in place of a model: a name or a file.")
+        str | None, Option(help="Export this car: a name or a file. With a model too, both as an SSP.")
+    ] = None,
+    cycle: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="The drive of an SSP. [default: wltc]")
     ] = None,
     fmi: Annotated[str | None, Option(metavar="2|3", help="The version of FMI. [default: 2]")] = None,
     backend: Annotated[
@@ -85,19 +89,30 @@ def command(
         "per_cell": per_cell,
         "current_limits": current_limits,
     }
+    if cycle is not None and (vehicle is None or model is None):
+        raise InputError(
+            "--cycle goes with a system: a model file, --vehicle, and an --out that ends in .ssp."
+        )
     if vehicle is not None:
-        if cells_series is not None or cells_parallel is not None or parameter or per_cell or current_limits:
+        if form != "fmu" or per_cell or current_limits:
             raise InputError(
-                "A car takes its pack and its start values from its vehicle file. "
-                "Drop --cells-series, --cells-parallel, --parameter, --per-cell and --current-limits."
+                "--format, --per-cell and --current-limits go with an estimator alone, not a car."
             )
-        if model is not None:
-            raise InputError("Give a model file or --vehicle, not both: each becomes an FMU of its own.")
-        if form != "fmu" or version == 3 or backend not in (None, "python"):
+        counts = {key: options[key] for key in ("cells_series", "cells_parallel") if options[key] is not None}
+        of_car: dict[str, Any] = {"platforms": platform, "parameters": options["parameters"] | counts}
+        if model is None:
+            _show_written(export_vehicle(vehicle, out, name=name, backend=backend, fmi=version, **of_car))
+        elif out.suffix.lower() != ".ssp":
             raise InputError(
-                "A car is always an FMI 2 FMU of the python back end. Drop --format, --fmi and --backend."
+                "An FMU holds a model file or --vehicle, not both. For both, end --out with .ssp."
             )
-        _show_written(export_vehicle(vehicle, out, platforms=platform, name=name))
+        elif version == 3 or backend not in (None, "native") or name or not (learning and provenance):
+            raise InputError(
+                "A system has native FMI 2 FMUs with fixed names. "
+                "Drop --fmi, --backend, --name, --no-learning and --no-provenance."
+            )
+        else:
+            _show_written(export_system(model, vehicle, out, cycle=cycle or "wltc", **of_car))
     elif model is None:
         raise InputError("Give a model file to export, or a car with --vehicle.")
     elif form == "fmu":

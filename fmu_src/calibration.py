@@ -109,7 +109,7 @@ def _add_array(into: Calibration, name: str, array: np.ndarray, sizes: Mapping[s
         into.bindings.append(f"{name} = {cast}real_at(header, {start});")
         return
     counted_by = _UNEVEN[name]
-    rows = f"{{}} + {len(array) - sizes[counted_by]}" if counted_by else str(len(array))
+    rows = f"{{}} + {len(array) - sizes[counted_by]}".removesuffix(" + 0") if counted_by else str(len(array))
     step = into.whole(f"the length of a row of {name}", array[0].size)
     into.declarations.append(
         f"static const real {pointer.format(f'{name}[{rows}]'.format(f'{counted_by}_ROOM'))};"

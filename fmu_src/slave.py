@@ -4,6 +4,7 @@ FMUs that users have exported use `keep_alive`, `EstimatorSlave` and its class a
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -41,18 +42,26 @@ class EstimatorSlave(PortSlave):
         except FileNotFoundError:  # an FMU of an earlier release
             ports = ports_of(self._model)
         self._declare(ports, ())
-        self._references = {port: [one.reference for one in scalars([port])] for port in ports}
+        #: By causality: each variable's field, and its value reference or the list of an array's.
+        self._places: dict[str, list[tuple[str, Any]]] = defaultdict(list)
+        #: By value reference: an output's name, and which element of it, if it is an array.
+        self._outputs: dict[int, tuple[str, int | None]] = {}
+        for port in ports:
+            references = [one.reference for one in scalars([port])]
+            self._places[port.causality].append((port.field, references if port.size else port.reference))
+            if port.causality == "output":
+                self._outputs |= {
+                    one: (port.name, k if port.size else None) for k, one in enumerate(references)
+                }
         self._voltage_is_set = False
         self._runtime = Runtime(self._model)
 
     def _given(self, causality: str) -> dict[str, Any]:
         """Return the values of the inputs or of the parameters, by field."""
+        values = self._values
         return {
-            port.field: [self._values[one] for one in references]
-            if port.size
-            else self._values[references[0]]
-            for port, references in self._references.items()
-            if port.causality == causality
+            field: values[place] if isinstance(place, int) else [values[one] for one in place]
+            for field, place in self._places[causality]
         }
 
     def _new_runtime(self, final: bool) -> Runtime:
@@ -83,14 +92,15 @@ class EstimatorSlave(PortSlave):
             self._voltage_is_set = value not in (port.start, float(np.float32(port.start)))
 
     def _read(self, references: Sequence[int]) -> list[float]:
-        wanted = set(references)
-        shown: dict[int, float] = {}
-        ports = [
-            port for port, its in self._references.items() if port.causality == "output" and wanted & {*its}
-        ]
-        for port, value in zip(ports, self._runtime.read(port.name for port in ports), strict=True):
-            shown |= dict(zip(self._references[port], np.ravel(value).tolist(), strict=True))
-        return [shown.get(reference, self._values[reference]) for reference in references]
+        outputs = self._outputs
+        names = {outputs[reference][0] for reference in references if reference in outputs}
+        shown = dict(zip(names, self._runtime.read(names), strict=True))
+        values = []
+        for reference in references:
+            name, element = outputs.get(reference, ("", None))
+            value = shown[name] if name else self._values[reference]
+            values.append(float(value if element is None else value[element]))
+        return values
 
     # A state is kept as its serialised bytes, which no later step can alter.
 

@@ -158,7 +158,9 @@ def host():
 def run_host(command, library, fmu, task, log, repeats=0, env=None):
     rows = np.column_stack([log.time_s.diff().fillna(0), log.current_a, log.voltage_v, log.temperature_c])
     texts = (str(library).encode(), fmu.description.guid.encode(), b"")
-    job = struct.pack("1024s64s1024s3q", *texts, TASKS.index(task), len(rows), repeats)
+    ports = {one.name: one.valueReference for one in fmu.description.modelVariables}
+    read = ports["soc"], ports.get("status", ports.get("end_reason"))
+    job = struct.pack("1024s64s1024s3q2I", *texts, TASKS.index(task), len(rows), repeats, *read)
     done = subprocess.run(command, input=job + rows.tobytes(), capture_output=True, env=env, timeout=120)
     assert done.returncode == 0, done.stderr.decode(errors="replace")
     return np.frombuffer(done.stdout)

@@ -67,13 +67,13 @@ static double peak_kb(void) { struct rusage usage; getrusage(RUSAGE_SELF, &usage
 #endif
 
 enum { REPLAY, THREADS, ENDURE, MISUSE, TIME, TRAPS, STATUS };
-enum { SOC = 3, STATUS_PORT = 4, INSTANCES = 100, WORKERS = 8 };
+enum { INSTANCES = 100, WORKERS = 8 };
 typedef struct { double step_s, inputs[3]; } row;
 
-static struct { char library[1024], guid[64], resources[1024]; int64_t task, rows, repeats; } job;
+static struct { char library[1024], guid[64], resources[1024]; int64_t task, rows, repeats; fmi2ValueReference soc, status; } job;
 static row *rows;
 static long allocated, freed;
-static const fmi2ValueReference input_ports[] = {0, 1, 2}, soc_port = SOC;
+static const fmi2ValueReference input_ports[] = {0, 1, 2};
 
 #define FUNCTIONS(X) X(Instantiate) X(FreeInstance) X(SetupExperiment) X(EnterInitializationMode) \
     X(ExitInitializationMode) X(Terminate) X(Reset) X(SetReal) X(GetReal) X(SetInteger) X(GetInteger) X(SetBoolean) \
@@ -131,7 +131,7 @@ static fmi2Component started(const row *first)
 static double step(fmi2Component c, const row *now)
 {
     double soc = 0;
-    require(!SetReal(c, input_ports, 3, now->inputs) && !DoStep(c, 0, now->step_s, 1) && !GetReal(c, &soc_port, 1, &soc));
+    require(!SetReal(c, input_ports, 3, now->inputs) && !DoStep(c, 0, now->step_s, 1) && !GetReal(c, &job.soc, 1, &soc));
     return soc;
 }
 
@@ -140,10 +140,9 @@ static void replay(void)
     double *soc = calloc(job.rows, sizeof *soc);
     fmi2Component c = started(rows);
     for (long k = 0; k < job.rows; k++) {
-        const fmi2ValueReference port = STATUS_PORT;
         int status = 0;
         soc[k] = step(c, &rows[k]);
-        require(!GetInteger(c, &port, 1, &status));
+        require(!GetInteger(c, &job.status, 1, &status));
         if (job.task == STATUS)
             soc[k] = status;
     }
@@ -253,7 +252,7 @@ static void misuse(void)
         }
         require(status == fmi2OK || status == fmi2Error);
         counts[status != fmi2OK]++;
-        if (!GetReal(c, &soc_port, 1, &value))
+        if (!GetReal(c, &job.soc, 1, &value))
             require(value >= 0 && value <= 1);
     }
     FreeFMUstate(c, &saved);
