@@ -44,7 +44,7 @@ def score(true_soc: ArrayLike, estimated_soc: ArrayLike, weights: ArrayLike | No
     weight = np.ones(truth.size) if weights is None else np.asarray(weights, float)[labelled]
 
     def mean(values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
-        return float(np.average(values, weights=weight[rows]))
+        return float((values * weight[rows]).sum() / weight[rows].sum())  # np.average takes twice as long.
 
     mean_square, charged = mean(error**2), truth >= _MIN_SOC_FOR_MAPE
     return Metrics(

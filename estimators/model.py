@@ -40,6 +40,13 @@ class HeldBack(Document):
     max_error: float
 
 
+class HeldBackVoltage(Document):
+    """Where logs had no labels: the error in V of one cell's voltage, on runs that a fit did not see."""
+
+    runs: tuple[str, ...]
+    rmse_v: float
+
+
 class Provenance(Document):
     """Where a model came from."""
 
@@ -50,6 +57,13 @@ class Provenance(Document):
     #: Sentences on what the logs cover, what they leave out, and which test would help most.
     coverage: tuple[str, ...] = ()
     socfmu_version: str = ""
+    #: Sentences on where the labels came from, if they are not the logs' own.
+    origin: str = ""
+    held_back_voltage: HeldBackVoltage | None = None
+    #: The hours of measured logs in each tenth of SOC, by their temperature to the nearest 5 °C.
+    hours: dict[int, Annotated[tuple[float, ...], Field(min_length=10, max_length=10)]] = Field(
+        default_factory=dict
+    )
 
 
 class Header(Document):

@@ -1,6 +1,8 @@
 """A user's logs, read, labelled and checked, as `train` and `identify` both need them."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,9 +10,11 @@ import pandas as pd
 from pydantic import Field
 
 from ..core.documents import Document
+from ..core.errors import InputError
 from ..core.output import StrPath
-from ..core.progress import notices
-from ..logs import InitialSoc, ReadOptions, load_logs
+from ..core.progress import notices, track
+from ..logs import InitialSoc, ReadOptions, find_logs, load_logs, read_log
+from ..logs.repeats import without_repeats
 from ..logs.series import guess_series
 from ..logs.timeline import find_gaps
 from .consistency import (
@@ -62,19 +66,57 @@ def load_training_logs(
     tables = load_logs(
         sources, capacity_ah, initial_soc, read_options, skip_unusable=True, cells_series=battery.cells_series
     )
-    check_one_battery(tables)
-    if cells_series := battery.cells_series:
-        check_cells_series(tables, cells_series)
-    else:
-        guess = guess_series(tables)
-        if (cells_series := guess.count) > 1:
-            notices.warning(guess.advice())
+    cells_series = cells_in_series(tables, battery.cells_series)
     check_capacity(tables, battery.capacity_ah, battery.cells_parallel)
     check_labels(tables, capacity_ah, cells_series)
-    return TrainingLogs(tables, cells_series, _shared_signals(tables))
+    return TrainingLogs(tables, cells_series, shared_signals(tables))
 
 
-def _shared_signals(logs: Sequence[pd.DataFrame]) -> tuple[str, ...]:
+def listed(sources: LogSources) -> list[Path | pd.DataFrame]:
+    """Return each file and table in `sources`, with folders expanded. Each table gets a name."""
+    given = [sources] if isinstance(sources, str | os.PathLike | pd.DataFrame) else list(sources)
+    tables = [source.copy(deep=False) for source in given if isinstance(source, pd.DataFrame)]
+    for number, table in enumerate(tables, start=1):
+        table.attrs = {"name": f"table {number}"} | table.attrs
+    return [*tables, *find_logs([source for source in given if not isinstance(source, pd.DataFrame)])]
+
+
+def read_each(
+    sources: Sequence[Path | pd.DataFrame], options: ReadOptions | None
+) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Yield the place and the log, with labels or without, of each of `sources` that can be read.
+
+    Warns of the others. Raises the first one's InputError if there is no log at all.
+    """
+    errors = []
+    with without_repeats():
+        for number, source in enumerate(track(sources, "Reading logs")):
+            try:
+                log = read_log(source, options)
+            except InputError as error:
+                errors.append(error)
+            else:
+                yield number, log
+    if errors and len(errors) == len(sources):
+        raise errors[0]
+    for problem in errors:
+        notices.warning("Left out a log: %s", problem)
+
+
+def cells_in_series(logs: Sequence[pd.DataFrame], given: int | None) -> int:
+    """Return the number of cells in series: the `given` one, checked against `logs`, or else a guess."""
+    check_one_battery(logs)
+    if given:
+        check_cells_series(logs, given)
+        return given
+    guess = guess_series(logs)
+    if guess.count > 1:
+        notices.warning(guess.advice())
+    return guess.count
+
+
+def shared_signals(logs: Sequence[pd.DataFrame]) -> tuple[str, ...]:
+    """Return the signals that all `logs` have, and warn of those that only some have."""
     shared = []
     for signal in SIGNALS:
         lacking = sum(signal not in log for log in logs)
