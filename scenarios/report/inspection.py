@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ...logs.batches import Entry
 from ...logs.labels import has_labels
+from ...logs.series import cell_voltages
 from ...logs.summary import COLUMN_HEADER, LOG_HEADER, layouts, log_row, usable
 from ...logs.timeline import find_gaps
 from .charts import INK, Trace, colour, line, panels
@@ -19,21 +21,56 @@ _POINTS = 1500
 _PANELS = {"voltage_v": "Voltage, V", "current_a": "Current, A", "temperature_c": "°C", "soc": "SOC"}
 _SOC_EDGES = np.linspace(0, 1, 11)
 _BAND_C = 5.0
+_OVER_SOC = {"xaxis": {"title": {"text": "SOC"}, "range": [0, 1]}, "height": 340}
 
 
-def _signal(log: pd.DataFrame, name: str, index: int) -> Trace:
+def _signal(log: pd.DataFrame, values: ArrayLike, title: str, index: int) -> Trace:
     """Return a signal's line from the log's first row on, broken at each gap."""
     time_s = log["time_s"].to_numpy()
-    trace = line(time_s - time_s[0], log[name], _PANELS[name], colour(index), limit=_POINTS, showlegend=False)
+    trace = line(time_s - time_s[0], values, title, colour(index), limit=_POINTS, showlegend=False)
     starts = time_s[find_gaps(time_s) - 1] - time_s[0]
     at = np.searchsorted(trace["x"], starts, side="right")
     return trace | {"x": np.insert(trace["x"], at, starts), "y": np.insert(trace["y"], at, np.nan)}
 
 
+def _cell_extremes(log: pd.DataFrame) -> dict[str, ArrayLike]:
+    """Return the voltages of the lowest and the highest cell, if the log has them or those of each cell."""
+    if (each_v := cell_voltages(log)).size:
+        # A cell that is not logged reads 0 throughout.
+        each_v = each_v[:, each_v.any(axis=0)] if each_v.any() else each_v
+        return {"lowest cell": each_v.min(axis=1), "highest cell": each_v.max(axis=1)}
+    columns = {"lowest cell": "cell_voltage_min_v", "highest cell": "cell_voltage_max_v"}
+    return {title: log[name] for title, name in columns.items() if name in log}
+
+
+def cell_findings(entries: Sequence[Entry]) -> list[str]:
+    """Return a sentence on how far the cells of a pack lie apart, if the logs show that."""
+    logs = [entry.log for entry in entries if entry.log is not None]
+    pairs = [list(extremes.values()) for log in logs if len(extremes := _cell_extremes(log)) == 2]
+    if not pairs:
+        return []
+    apart_mv = 1e3 * np.median(np.concatenate([np.subtract(high, low) for low, high in pairs]))
+    sentence = (
+        f"{len(pairs)} log(s) have cell voltages. The highest is typically {apart_mv:.0f} mV above the lowest"
+    )
+    lowest = np.concatenate(
+        [np.where(v > 0, v, np.inf).argmin(axis=1) for log in logs if (v := cell_voltages(log)).size] or [[]]
+    )
+    if lowest.size:
+        sentence += f", which is most often cell {np.bincount(lowest).argmax() + 1}"
+    return [f"{sentence}."]
+
+
 def _log_figure(entry: Entry, log: pd.DataFrame) -> dict[str, Any]:
     rows = {
-        title: [_signal(log, name, at)] for at, (name, title) in enumerate(_PANELS.items()) if name in log
+        title: [_signal(log, log[name], title, at)]
+        for at, (name, title) in enumerate(_PANELS.items())
+        if name in log
     }
+    if extremes := _cell_extremes(log):
+        rows["Cells, V"] = [
+            _signal(log, volts, title, at) for at, (title, volts) in enumerate(extremes.items())
+        ]
     for kind, symbol in zip(
         dict.fromkeys(a.kind for a in entry.anchors),
         ("circle", "square", "diamond", "x", "star"),
@@ -55,7 +92,6 @@ def _coverage_figure(logs: Sequence[pd.DataFrame]) -> dict[str, Any]:
     for log, own in zip(logs, steps, strict=True):
         own[find_gaps(log["time_s"].to_numpy())] = 0
     rows = rows.assign(hours=np.concatenate(steps) / 3600).dropna(subset="soc")
-    layout = {"xaxis": {"title": {"text": "SOC"}, "range": [0, 1]}, "height": 340}
     middles = _SOC_EDGES[1:] - 0.05
     if not all("temperature_c" in log for log in logs):
         bars = {
@@ -63,24 +99,29 @@ def _coverage_figure(logs: Sequence[pd.DataFrame]) -> dict[str, Any]:
             "x": middles,
             "y": np.histogram(rows["soc"], _SOC_EDGES, weights=rows["hours"])[0],
         }
-        return {"data": [bars], "layout": layout | {"yaxis": {"title": {"text": "Hours"}}}}
+        return {"data": [bars], "layout": _OVER_SOC | {"yaxis": {"title": {"text": "Hours"}}}}
     bands = np.round(rows["temperature_c"] / _BAND_C)
     edges = (np.arange(bands.min() - 1, bands.max() + 3) - 0.5) * _BAND_C
     hours = np.histogram2d(bands * _BAND_C, rows["soc"], [edges, _SOC_EDGES], weights=rows["hours"])[0]
+    return soc_map(middles, edges[1:] - _BAND_C / 2, np.where(hours > 0, hours, np.nan), "Hours")
+
+
+def soc_map(soc: ArrayLike, temperature_c: ArrayLike, values: ArrayLike, title: str) -> dict[str, Any]:
+    """Return a heat map of `values`, which have a row for each temperature. NaN is left blank."""
     grid = {
         "type": "heatmap",
-        "x": middles,
-        "y": edges[1:] - _BAND_C / 2,
-        "z": np.where(hours > 0, hours, np.nan).tolist(),
+        "x": soc,
+        "y": temperature_c,
+        "z": np.asarray(values).tolist(),
         "zmin": 0,
         "xgap": 1,
         "ygap": 1,
         "colorscale": [[0, "#cfe5f3"], [1, colour(0)]],
-        "colorbar": {"title": {"text": "Hours"}, "thickness": 12},
+        "colorbar": {"title": {"text": title}, "thickness": 12},
         "hoverongaps": False,
-        "hovertemplate": "SOC %{x:.2f}, %{y} °C: %{z:.2f} h<extra></extra>",
+        "hovertemplate": "SOC %{x:.2f}, %{y} °C: %{z:.2f}<extra></extra>",
     }
-    return {"data": [grid], "layout": layout | {"yaxis": {"title": {"text": "Temperature, °C"}}}}
+    return {"data": [grid], "layout": _OVER_SOC | {"yaxis": {"title": {"text": "Temperature, °C"}}}}
 
 
 def _is_warned_of(entry: Entry) -> bool:
