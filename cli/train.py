@@ -81,7 +81,7 @@ def command(
     elif voltage := model.provenance.held_back_voltage:
         show(f"Held back from a first fit: {', '.join(voltage.runs)}")
         show(
-            "With no labels, only the voltage's error can be known there:"
+            "With no labels, only the voltage's error can be known there: "
             f"{1e3 * voltage.rmse_v:.1f} mV a cell."
         )
     elif not logs:

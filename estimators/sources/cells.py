@@ -156,7 +156,7 @@ def cell_source(name: StrPath, capacity_ah: float | None) -> CellSource:
     known_c = np.array([curve.temperature_c for curve in curves])
     is_bare = all(np.isnan(curve.resistance_ohm).any() for curve in curves)
     notices.info(
-        "%s: read the voltage from SOC %.2f to %.2f, at %s °C. What it does not say%s is that of a"
+        "%s: read the voltage from SOC %.2f to %.2f, at %s °C. What it does not say%s is that of a "
         "typical cell.",
         *(shown, min(curve.soc[0] for curve in curves), max(curve.soc[-1] for curve in curves)),
         *(", ".join(f"{degrees:g}" for degrees in known_c), ", such as the resistance," if is_bare else ""),

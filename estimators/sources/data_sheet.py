@@ -80,7 +80,7 @@ def _open(path: Path, files: ExitStack) -> Table:
     if not tables:
         raise errors[0]
     raise InputError(
-        f"{path} is no data sheet's table. That has the columns soc and ocv_v, and may have"
+        f"{path} is no data sheet's table. That has the columns soc and ocv_v, and may have "
         "temperature_c and "
         f"resistance_ohm. Columns found: {listing(tables[0].names)}."
     )
@@ -96,7 +96,7 @@ def _resistance_ohm(path: Path, values: Floats, word: str, capacity_ah: float) -
     ohm = values / 1000.0 if in_milliohm else values
     if np.nanmin(ohm) <= 0.0 or not _DROP_V[0] < np.nanmedian(ohm) * capacity_ah < _DROP_V[1]:
         raise InputError(
-            f"{path}: no cell of {capacity_ah:g} Ah has a resistance of {np.nanmin(ohm):.3g} to"
+            f"{path}: no cell of {capacity_ah:g} Ah has a resistance of {np.nanmin(ohm):.3g} to "
             f"{np.nanmax(ohm):.3g} Ω. "
             "Check --capacity, and name the column resistance_ohm or resistance_mohm."
         )
@@ -115,7 +115,7 @@ def _read(path: Path, capacity_ah: float) -> pd.DataFrame:
         for key, found in columns.items():
             if len(found) > 1:
                 raise InputError(
-                    f"{path} has several columns of {key}:"
+                    f"{path} has several columns of {key}: "
                     f"{listing([table.names[k] for k in found])}. Keep one. "
                     "For several temperatures, put the rows below each other and add a column temperature_c."
                 )
@@ -140,7 +140,7 @@ def _read(path: Path, capacity_ah: float) -> pd.DataFrame:
         rows["ocv"] /= 1000.0
     if not rows["ocv"].dropna().between(_MIN_CELL_V, MAX_CELL_V).all():
         raise InputError(
-            f"{path}: its voltage runs from {rows['ocv'].min():g} to {rows['ocv'].max():g} V. Give"
+            f"{path}: its voltage runs from {rows['ocv'].min():g} to {rows['ocv'].max():g} V. Give "
             "one cell's: "
             "divide a pack's by its cells in series."
         )
@@ -170,12 +170,12 @@ def _curve(path: Path, temperature_c: float, rows: pd.DataFrame) -> Curve:
     soc, ocv_v = means.index.to_numpy(float), means["ocv"].to_numpy()
     if len(soc) < _MIN_POINTS or np.ptp(soc) < _MIN_SPAN:
         raise InputError(
-            f"{where}: too little is given. Voltages at {_MIN_POINTS} or more SOCs must span half"
+            f"{where}: too little is given. Voltages at {_MIN_POINTS} or more SOCs must span half "
             "of the range."
         )
     if ocv_v[-1] <= ocv_v[0]:
         raise InputError(
-            f"{where}: the voltage falls as SOC rises, or stays level. If the column is a depth of"
+            f"{where}: the voltage falls as SOC rises, or stays level. If the column is a depth of "
             "discharge, name "
             "it dod; if it is the state of charge, name it soc."
         )

@@ -52,7 +52,7 @@ class Material(NamedTuple):
             parts.append(f"It rests on {self.source.name}, through {len(self.simulated)} simulated logs.")
         if self.placed:
             parts.append(
-                f"{self.placed} log(s) with no labels were placed on the SOC axis by their voltage,"
+                f"{self.placed} log(s) with no labels were placed on the SOC axis by their voltage, "
                 "which adds "
                 f"{100 * self.label_std:.1f} points to soc_std."
             )

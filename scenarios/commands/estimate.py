@@ -76,7 +76,7 @@ def _check_battery(model: Model, log: pd.DataFrame, cells_series: int) -> None:
     # A voltage near 0 is a failed sensor, which is for the model to flag.
     if cell_v > _VOLTAGE_MARGIN * high_v or (0.0 < cell_v < low_v / _VOLTAGE_MARGIN**3):
         raise InputError(
-            f"{log_name(log)}: with {cells_series} in series a cell has {cell_v:.3g} V, and the"
+            f"{log_name(log)}: with {cells_series} in series a cell has {cell_v:.3g} V, and the "
             f"model knows {low_v:.3g} "
             f"to {high_v:.3g} V. Give --cells-series: the voltage fits {guess_series([log]).fits}."
         )
@@ -145,7 +145,7 @@ def _warnings(summary: pd.DataFrame) -> Iterator[str]:
     ):
         if column in summary and len(names := summary["log"][summary[column] > _NOTABLE_SHARE]):
             yield (
-                f"In {len(names)} of {len(summary)} logs, such as {names.iloc[0]}, over a fifth of"
+                f"In {len(names)} of {len(summary)} logs, such as {names.iloc[0]}, over a fifth of "
                 f"the rows {text}. "
                 "Check --cells-series, --cells-parallel and --capacity."
             )

@@ -46,12 +46,12 @@ def model_sentences(model: Model, cell: LearnedCell | None) -> list[str]:
     ocv, ohm = cell.ocv[room == room.min()], cell.resistance["resistance_ohm"][room == room.min()]
     (first, last), std = ocv.iloc[[0, -1]].itertuples(), 100 * ocv["soc_std"]
     sentences += [
-        f"At {first.temperature_c:g} °C its OCV runs from {first.ocv_v:.3f} V at SOC"
+        f"At {first.temperature_c:g} °C its OCV runs from {first.ocv_v:.3f} V at SOC "
         f"{first.soc:.2f} to {last.ocv_v:.3f} V "
-        f"at {last.soc:.2f}. Typical are a hysteresis of ±{1e3 * ocv['hysteresis_v'].median():.1f}"
+        f"at {last.soc:.2f}. Typical are a hysteresis of ±{1e3 * ocv['hysteresis_v'].median():.1f} "
         "mV and a 10 s "
         f"resistance of {1e3 * ohm.median():.3g} mΩ.",
-        f"One rested voltage gives the SOC there within {std.median():.1f} points (1 σ), and at"
+        f"One rested voltage gives the SOC there within {std.median():.1f} points (1 σ), and at "
         f"worst {std.max():.1f}.",
     ]
     return list(filter(None, sentences))
@@ -75,7 +75,7 @@ def model_page(model: Model, cell: LearnedCell | None, name: str) -> Page:
     if cell:
         page.section("Cell")
         page.text(
-            "The OCV lies midway between charge and discharge, and the hysteresis is half the gap"
+            "The OCV lies midway between charge and discharge, and the hysteresis is half the gap "
             "between them. "
             "A resistance is that of a discharge from rest, at 1 C or the highest load in training."
         )
@@ -89,7 +89,7 @@ def model_page(model: Model, cell: LearnedCell | None, name: str) -> Page:
     page.section("Training data")
     if cell:
         page.text(
-            "Where the measured logs lay, and the band there: the standard deviation of an SOC that"
+            "Where the measured logs lay, and the band there: the standard deviation of an SOC that "
             "is read from one "
             "rested voltage. Counting charge narrows it. Where no log went, the tables are assumed."
         )
