@@ -53,6 +53,8 @@ nav:
   - How-to:
       - Choose an estimator: estimators.md
       - Train on your cell: training.md
+      - Train without labels: no-labels.md
+      - Estimate the SOC of a log: estimate.md
       - Identify a cell: identify.md
       - Evaluate on logs: evaluate.md
       - Wire the FMU into a host: hosts.md

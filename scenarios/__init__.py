@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .commands.compare import Comparison, compare
+    from .commands.estimate import Estimation, estimate
     from .commands.evaluate import Evaluation, evaluate
     from .commands.identify import identify_to_file
+    from .commands.inspect import inspect_model
     from .commands.run import run
     from .commands.sweep import SweepResult, sweep
     from .cosim.master import Fmu
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "Case": "results",
     "Comparison": "commands.compare",
+    "Estimation": "commands.estimate",
     "Evaluation": "commands.evaluate",
     "Fmu": "cosim.master",
     "FmuError": "cosim.messages",
@@ -36,8 +39,10 @@ _MODULES = {
     "Scenario": "spec.scenario",
     "SweepResult": "commands.sweep",
     "compare": "commands.compare",
+    "estimate": "commands.estimate",
     "evaluate": "commands.evaluate",
     "identify_to_file": "commands.identify",
+    "inspect_model": "commands.inspect",
     "load_scenario": "spec.scenario_file",
     "range_test": "range_tests",
     "reproduce": "reproductions.reproducing",
@@ -50,6 +55,7 @@ _MODULES = {
 __all__ = [
     "Case",
     "Comparison",
+    "Estimation",
     "Evaluation",
     "Fmu",
     "FmuError",
@@ -60,8 +66,10 @@ __all__ = [
     "Scenario",
     "SweepResult",
     "compare",
+    "estimate",
     "evaluate",
     "identify_to_file",
+    "inspect_model",
     "load_scenario",
     "range_test",
     "reproduce",
