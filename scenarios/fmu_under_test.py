@@ -101,19 +101,15 @@ class FmuUnderTest(FmuFile):
     known_protocol: str = ""
 
     @classmethod
-    def built(
-        cls, name: str, model: Model, stem: Path, backend: str = "native", **options: Any
-    ) -> "FmuUnderTest":
-        """Write a model's file and its FMU as `stem` with their extensions. `options` go to `export`."""
+    def built(cls, name: str, model: Model, stem: Path, backend: str = "native") -> "FmuUnderTest":
+        """Write a model's file and its FMU as `stem` with their extensions, and return that FMU."""
         if model.estimator not in ESTIMATORS:
             own = cls(name, stem, is_isolated=False)
             own.fmu, own.model = _InNumpy(model), model
             return own
         with task(f"Building {stem.name}.fmu"):
             save_model(model, stem.with_suffix(".json"))
-            return cls(
-                name, export(model, stem.with_suffix(".fmu"), backend=backend, **options), is_isolated=False
-            )
+            return cls(name, export(model, stem.with_suffix(".fmu"), backend=backend), is_isolated=False)
 
     @cached_property
     def model(self) -> Model | None:

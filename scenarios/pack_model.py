@@ -8,7 +8,8 @@ import pandas as pd
 from ..core.errors import InputError
 from ..estimators import Model
 from ..estimators.pack import for_pack
-from ..vehicle.plant import current_limits
+from ..vehicle import current_limits
+from ..vehicle.cycles import Parked
 from .log_battery import logged_cells
 from .spec.conditions import Conditions
 
@@ -32,7 +33,9 @@ def for_scenario(given: Conditions, model: Model, is_named: bool) -> Model:
     if model.estimator != _PACK_ESTIMATOR:
         return model
     if is_named and given.cycles and not scenario.plant:
-        model = for_pack(model, current_limits=current_limits(given.fresh))
+        legs = (leg for cycle in given.cycles.values() for leg in cycle.legs)
+        plugged_in = any(isinstance(leg, Parked) and leg.power_w > 0.0 for leg in legs)
+        model = for_pack(model, current_limits=current_limits(given.fresh, plugged_in=plugged_in))
     if not scenario.per_cell:
         return model
     counts = {name: logged_cells(log.table) for name, log in given.logs.items()}

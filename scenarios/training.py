@@ -10,11 +10,11 @@ import pandas as pd
 from ..core.errors import InputError
 from ..core.progress import task, track
 from ..estimators import ESTIMATORS, Model, load_model, train
-from ..vehicle import CELLS, Cycle, Vehicle, current_limits, training_drives
-from ..vehicle.cycles.cycle import Parked
+from ..vehicle import CELLS, Cycle, Vehicle, training_drives
 from ..vehicle.physics.names import beside, is_physics
 from .fmu_under_test import FmuUnderTest
 from .log_battery import shown_capacity_ah
+from .pack_model import for_scenario
 from .plant_car import PlantCar, open_plant
 from .spec.conditions import Conditions
 from .spec.names import built_in, entries, file_stems
@@ -108,25 +108,6 @@ def _held_out(given: Conditions, estimator: str) -> Model:
     return _trained[key]
 
 
-def built(given: Conditions, name: str, model: Model, stem: Path, is_named: bool = True) -> FmuUnderTest:
-    """Return the FMU of `model` as the scenario wants it, written as `stem`.
-
-    An estimator that the scenario names is made for its car, so it is told the pack's current limits.
-    A model file stays as its owner trained it.
-    """
-    scenario = given.scenario
-    options: dict[str, Any] = {"backend": scenario.backend}
-    if model.estimator == "fusion":
-        has_our_car = given.cycles and not scenario.plant
-        if scenario.per_cell:
-            options |= {"per_cell": True, "cells_series": given.vehicle.cells_series if has_our_car else None}
-        if is_named and has_our_car:
-            legs = (leg for cycle in given.cycles.values() for leg in cycle.legs)
-            plugged_in = any(isinstance(leg, Parked) and leg.power_w > 0.0 for leg in legs)
-            options["current_limits"] = current_limits(given.vehicle, plugged_in=plugged_in)
-    return FmuUnderTest.built(name, model, stem, **options)
-
-
 def prepare(given: Conditions, folder: Path) -> list[FmuUnderTest]:
     """Return the scenario's FMUs. Those of its estimators and model files are built into `folder`.
 
@@ -143,7 +124,8 @@ def prepare(given: Conditions, folder: Path) -> list[FmuUnderTest]:
                 model = fit(given, entry, plant_logs)
             else:
                 model = _held_out(given, entry)
-            fmus.append(built(given, name, model, folder / stem, is_named=entry in ESTIMATORS))
+            model = for_scenario(given, model, is_named=entry in ESTIMATORS)
+            fmus.append(FmuUnderTest.built(name, model, folder / stem, scenario.backend))
             fmus[-1].known_protocol = "held-out" if entry in ESTIMATORS else ""
         else:
             fmus.append(FmuUnderTest(name, scenario.path(entry.path), entry.ports()))

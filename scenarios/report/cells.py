@@ -55,15 +55,22 @@ def add_cells(page: Page, title: str, trace: pd.DataFrame) -> None:
         figure["layout"] |= {"hovermode": "closest", "title": f"Colour: {scale[0].lower()}{scale[1:]}"}
     page.figure(figure)
     last = trace.iloc[-1]
-    if named := [f"cell {last[key]:.0f} is {word}" for key, (word, *_) in _MARKS.items() if last.get(key, 0) > 0]:
+    if named := [
+        f"cell {last[key]:.0f} is {word}" for key, (word, *_) in _MARKS.items() if last.get(key, 0) > 0
+    ]:
         page.text(f"At the end, the FMU says that {' and '.join(named)}.")
 
 
 def _band(trace: pd.DataFrame) -> list[Trace]:
     time_s, lines = trace["time_s"].to_numpy(), []
     if "soc_min" in trace and "soc_max" in trace:
-        outline = np.concatenate([time_s, time_s[::-1]]), np.concatenate([trace["soc_max"], trace["soc_min"][::-1]])
-        lines.append(line(*outline, "true, lowest to highest", "#b9c1cc", width=0, fill="toself", fillcolor="#d5dae2"))
+        outline = (
+            np.concatenate([time_s, time_s[::-1]]),
+            np.concatenate([trace["soc_max"], trace["soc_min"][::-1]]),
+        )
+        lines.append(
+            line(*outline, "true, lowest to highest", "#b9c1cc", width=0, fill="toself", fillcolor="#d5dae2")
+        )
     for end, word, ink in (("min", "lowest", colour(1)), ("max", "highest", colour(0))):
         if f"estimated_soc_{end}" in trace:
             lines.append(line(time_s, trace[f"estimated_soc_{end}"], f"estimated {word}", ink))
@@ -79,9 +86,17 @@ def _heat_map(trace: pd.DataFrame) -> tuple[str, list[Trace]]:
             apart = factor * values.sub(values.median(axis=1), axis=0).to_numpy().T
             # A channel that drops out would take the whole scale.
             reach = float(np.quantile(np.abs(np.nan_to_num(apart)), 0.999)) or 1.0
-            heat: dict[str, Any] = {"type": "heatmap", "x": trace["time_s"].to_numpy(), "y": cells, "z": apart}
+            heat: dict[str, Any] = {
+                "type": "heatmap",
+                "x": trace["time_s"].to_numpy(),
+                "y": cells,
+                "z": apart,
+            }
             heat |= {"zmin": -reach, "zmax": reach, "colorscale": _SCALE, "showlegend": False}
-            heat |= {"colorbar": {"thickness": 12, "outlinewidth": 0}, "hovertemplate": "cell %{y}: %{z:.2f}<extra></extra>"}
+            heat |= {
+                "colorbar": {"thickness": 12, "outlinewidth": 0},
+                "hovertemplate": "cell %{y}: %{z:.2f}<extra></extra>",
+            }
             marks = [
                 line(trace["time_s"], trace[key].where(trace[key] > 0), word, ink, dash=dash, width=2)
                 for key, (word, ink, dash) in _MARKS.items()
