@@ -7,7 +7,8 @@ x  The cell's SOC less the mean when the mean cell is full (the balance); how mu
 F  The identity.
 Q  The balance drifts with time, by leaks and balancing, and with the charge that is moved.
 H  From the voltage map at the cell's SOC. The measurement is the cell's voltage less the mean cell's.
-R  The channel's noise, a share of the overpotential, and a share of the recent steps of voltage.
+R  The channel's noise, and shares of the overpotential, of the recent steps of voltage, and of the
+   difference itself, as the map's slope is not exact.
 
 The lowest and the highest voltage of a pack get such a filter too. Each is not one cell's, but under load
 that of a cell with more resistance. So there the channel's error is a share of the overpotential's size.
@@ -23,8 +24,8 @@ from ..map import LOAD_TERMS, Isotherm
 
 BALANCE, FADE, RESISTANCE, CHANNEL = range(4)
 #: The spread of x among cells. The last is in V. For the extremes, the resistance also holds the bus bars'.
-CELL_STDS = np.array([0.05, 0.05, 0.05, 0.0007])
-EXTREME_STDS = np.array([0.05, 0.05, 0.25, 0.04])
+CELL_STDS = np.array([0.05, 0.07, 0.05, 0.0007])
+EXTREME_STDS = np.array([0.05, 0.07, 0.25, 0.04])
 #: x stays within these, where a cell still has a capacity and a resistance.
 LEAST_DIFFERENCE, GREATEST_DIFFERENCE = np.array([-1.0, -0.4, -0.5, -1.0]), np.array([1.0, 2.0, 10.0, 1.0])
 #: Q: the drift of the balance in an hour, and as a share of the cell's own difference in a whole discharge.
@@ -32,8 +33,10 @@ LEAST_DIFFERENCE, GREATEST_DIFFERENCE = np.array([-1.0, -0.4, -0.5, -1.0]), np.a
 BALANCE_DRIFT, DIFFERENCE_DRIFT = 0.002, 0.04
 #: R, for a reading every `READING_S`. The overpotential's share grows by `MAP_SHARE` of the map's own error.
 READING_S, CHANNEL_NOISE_V, OVERPOTENTIAL_SHARE, MAP_SHARE, SWING_NOISE = 20.0, 0.0013, 0.008, 0.04, 0.15
+#: The map's slope is off by this share.
+SLOPE_ERROR = 0.3
 #: H is a secant over at least this much SOC, which does not mistake a ripple of the map for its slope.
-LEAST_REACH = 0.02
+LEAST_REACH = 0.015
 #: An innovation counts for at most this many deviations. One beyond that doubles the variance of SOC.
 SURPRISE_STDS = 3.0
 
@@ -134,9 +137,11 @@ def corrected(
     slope_v = (
         voltage_at(mean.curves, soc + reach, mean.terms, mean.resistance_factor)[0] - voltage_v
     ) / reach
+    # A map that is stretched to a heavy load can fall with SOC, which no cell does.
+    slope_v = np.maximum(slope_v, 0.0)
     h = np.stack([slope_v, slope_v * below + overpotential_v, overpotential_v, gains], axis=1)
     ph = np.einsum("nij,nj->ni", p, h)
-    spread = (ph * h).sum(axis=1) + noise
+    spread = (ph * h).sum(axis=1) + noise + (SLOPE_ERROR * apart_v) ** 2
     most_v = SURPRISE_STDS * np.sqrt(spread)
     step = ph * (np.clip(innovation_v, -most_v, most_v) / spread)[:, None]
     p -= ph[:, :, None] * ph[:, None, :] / spread[:, None, None]

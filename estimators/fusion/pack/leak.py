@@ -49,6 +49,7 @@ def watched(leaks: Leaks, balance: Floats, balance_std: Floats, awake_s: float) 
     level = np.clip(leaks.level, low, high)
     sunk = leaks.sunk + np.minimum(leaks.level - level, LEAK_SOC / 2.0)
     sunk = np.maximum(sunk - SOUND_DRIFT * leaks.waited_s / 86400.0, 0.0)
-    worst = int(np.argmax(sunk))
-    needed = LEAK_SOC / 2.0 if leaks.cell == worst + 1 else LEAK_SOC
-    return Leaks(level, sunk, worst + 1 if sunk[worst] > needed else 0, 0.0)
+    # Where a few cells rise, all the others seem to sink. Of several that leak, the lowest is named.
+    needed = np.where(np.arange(1, len(sunk) + 1) == leaks.cell, LEAK_SOC / 2.0, LEAK_SOC + sunk.mean())
+    leaking = np.flatnonzero(sunk > needed)
+    return Leaks(level, sunk, int(leaking[np.argmin(level[leaking])]) + 1 if leaking.size else 0, 0.0)

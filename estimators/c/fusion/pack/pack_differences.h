@@ -104,7 +104,7 @@ NOT_INLINED void correct_difference(cell_difference *self, const mean_cell *mean
     const real variance = difference_variance(self, mean->soc);
     const real size = maximum(square_root(variance), PACK_LEAST_REACH);
     const real reach = (innovation_v > 0) ? size : -size;
-    const real slope_v = (voltage_like_mean(mean, soc + reach, &unused_v) - voltage_v) / reach;
+    const real slope_v = maximum((voltage_like_mean(mean, soc + reach, &unused_v) - voltage_v) / reach, 0);
     const real h[DIFFERENCE_STATES] = {slope_v, (slope_v * (mean->soc - 1)) + overpotential_v, overpotential_v,
                                        channel_gain};
     real ph[DIFFERENCE_STATES] = {0};
@@ -115,7 +115,7 @@ NOT_INLINED void correct_difference(cell_difference *self, const mean_cell *mean
             ph[i] += covariance_of(self, i, j) * h[j];
         }
     }
-    const real spread = maximum(dot(ph, h, DIFFERENCE_STATES), 0) + noise;
+    const real spread = maximum(dot(ph, h, DIFFERENCE_STATES), 0) + noise + square(PACK_SLOPE_ERROR * self->apart_v);
     const real most_v = PACK_SURPRISE_STDS * square_root(spread);
     for (int i = 0; i < DIFFERENCE_STATES; i++) {
         const real gain = ph[i] / spread;

@@ -17,7 +17,8 @@ typedef struct {
 RARE void check_for_leaks(leak_watch *self, const cell_difference *cells)
 {
     const real forgiven = PACK_SOUND_DRIFT * self->waited_s / 86400;
-    int worst = 0;
+    real mean_sunk = 0;
+    int found = 0;
 
     for (int k = 0; k < CELL_COUNT; k++) {
         const real doubt = 2 * square_root(difference_variance(&cells[k], 1));
@@ -27,12 +28,16 @@ RARE void check_for_leaks(leak_watch *self, const cell_difference *cells)
 
         self->level[k] = clamp(before, low, high);
         self->sunk[k] = maximum(self->sunk[k] + minimum(before - self->level[k], PACK_LEAK_SOC / 2) - forgiven, 0);
-        if (self->sunk[k] > self->sunk[worst]) {
-            worst = k;
+        mean_sunk += self->sunk[k] / CELL_COUNT;
+    }
+    for (int k = 0; k < CELL_COUNT; k++) {
+        const real needed = (self->cell == (k + 1)) ? (PACK_LEAK_SOC / 2) : (PACK_LEAK_SOC + mean_sunk);
+
+        if ((self->sunk[k] > needed) && ((found == 0) || (self->level[k] < self->level[found - 1]))) {
+            found = k + 1;
         }
     }
-    const real needed = (self->cell == (worst + 1)) ? (PACK_LEAK_SOC / 2) : PACK_LEAK_SOC;
-    self->cell = (self->sunk[worst] > needed) ? (worst + 1) : 0;
+    self->cell = found;
     self->waited_s = 0;
     self->has_levels = true;
 }
