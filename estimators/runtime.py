@@ -237,17 +237,23 @@ class Runtime:
         Args:
             names: The outputs' names in the FMU.
         """
-        ports, shown = [self._ports[name] for name in names], self.state.shown
-        cell = {**shown._asdict(), **(shown.extras or {}), "status": self.state.status}
-        pack = self._on_demand() if any(port.on_demand for port in ports) else {}
-        return [
-            pack.get(port.field, np.zeros(port.size) if port.size else 0.0)
-            if port.on_demand
-            else self._of_the_pack(
-                port, cell.get(port.field, np.zeros(port.size) if port.size else port.start)
-            )
-            for port in ports
-        ]
+        shown, on_demand, values = self.state.shown, None, []
+        for name in names:
+            port = self._ports[name]
+            if port.on_demand:
+                on_demand = on_demand or self._on_demand()
+                value = on_demand.get(port.field)
+            elif name == "status":
+                value = self.state.status
+            else:
+                value = (
+                    shown.extras[port.field]
+                    if port.field in (shown.extras or ())
+                    else getattr(shown, port.field, None)
+                )
+                value = value if value is None else self._of_the_pack(port, value)
+            values.append((np.zeros(port.size) if port.size else port.start) if value is None else value)
+        return values
 
     def restart(self) -> None:
         """Start the estimator afresh from the last good signals, with its present estimate as the SOC."""

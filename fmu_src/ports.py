@@ -33,7 +33,9 @@ UNITS: dict[str, dict[str, float]] = {
 def scalars(ports: Iterable[Port]) -> list[Port]:
     """Return `ports` as FMI 2 has them, with each array's elements in its place."""
     return [
-        replace(port, name=name, size=None, index=port.reference + k * ELEMENT_STEP) if port.size else port
+        replace(port, name=name, size=None, reference=port.reference + k * ELEMENT_STEP)
+        if port.size
+        else port
         for port in ports
         for k, name in enumerate(port.elements, start=1)
     ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 from ...core.errors import InputError
@@ -32,7 +33,7 @@ class Port:
         scale: One of `table.SCALES`, which relates the pack's value to that of one trained cell.
         needs: What an estimator must have for its FMU to have this variable: see `table.ports_of`.
         struct: The released struct of the controller's header that holds it. Those never grow.
-        index: The value reference, which `numbered` sets.
+        reference: The value reference, which `numbered` sets.
     """
 
     name: str
@@ -50,14 +51,9 @@ class Port:
     scale: str = "none"
     needs: tuple[str, ...] = ()
     struct: str | None = None
-    index: int = 0
+    reference: int = 0
 
-    @property
-    def reference(self) -> int:
-        """The value reference."""
-        return self.index
-
-    @property
+    @cached_property
     def field(self) -> str:
         """The name in Python and C."""
         return self.alias or self.name + _SUFFIXES.get(self.unit or "", "")
@@ -85,7 +81,7 @@ class Port:
 
 def numbered(ports: Iterable[Port]) -> tuple[Port, ...]:
     """Return `ports`, each with its place as its value reference."""
-    return tuple(replace(port, index=index) for index, port in enumerate(ports))
+    return tuple(replace(port, reference=index) for index, port in enumerate(ports))
 
 
 def slots(ports: Iterable[Port]) -> dict[str, int]:

@@ -122,7 +122,7 @@ def native_ports(vehicle: Vehicle) -> tuple[Port, ...]:
     ports = {port.name: port for port in (*car_ports(vehicle), *added)}
     for index, port in enumerate(_numbers(Vehicle, vehicle, ""), _FIRST_NUMBER):
         if port and not (vehicle.coast_down and port.name in _ROAD_LOAD):
-            ports[port.name] = replace(port, index=CAR_REFERENCES.get(port.name, index))
+            ports[port.name] = replace(port, reference=CAR_REFERENCES.get(port.name, index))
     return tuple(port for port in ports.values() if vehicle.thermal or port not in _THERMAL)
 
 

@@ -221,9 +221,10 @@ INLINE int run_clock(runtime *self, const runtime_inputs *in, real left_s, const
                      bool wide)
 {
     const real period_s = SAMPLE_TIME_S, tolerance_s = CLOCK_TOLERANCE * SAMPLE_TIME_S;
+    bool has_time = left_s > 0;
     int flags = 0;
 
-    while ((left_s > 0) && self->started) {
+    while (has_time && self->started) {
         real taken_s = minimum(left_s, period_s - self->phase_s);
         sample next;
 
@@ -235,6 +236,7 @@ INLINE int run_clock(runtime *self, const runtime_inputs *in, real left_s, const
             next.duration_s = taken_s;
         }
         left_s = (left_s - taken_s > tolerance_s) ? (left_s - taken_s) : 0;
+        has_time = left_s > 0;
         /* A label describes the end of the host's step, so only the last sample in it gets one. */
         if ((left_s < period_s - tolerance_s) && (label >= 0)) {
             self->label = label;
