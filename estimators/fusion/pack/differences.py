@@ -5,7 +5,7 @@ x  The cell's SOC less the mean when the mean cell is full (the balance); how mu
    At a mean SOC s, the cell's is s + balance + fade·(s - 1), and its resistance 1 + fade + resistance
    times the mean cell's. So a charge that nobody measured needs no prediction.
 F  The identity.
-Q  The balance drifts with time, by leaks and balancing, and with the charge that is moved.
+Q  The balance drifts with time, by leaks and balancing, and the fade with the charge that is moved.
 H  From the voltage map at the cell's SOC. The measurement is the cell's voltage less the mean cell's.
 R  The channel's noise, and shares of the overpotential, of the recent steps of voltage, and of the
    difference itself, as the map's slope is not exact.
@@ -28,9 +28,9 @@ CELL_STDS = np.array([0.05, 0.07, 0.05, 0.0007])
 EXTREME_STDS = np.array([0.05, 0.07, 0.25, 0.04])
 #: x stays within these, where a cell still has a capacity and a resistance.
 LEAST_DIFFERENCE, GREATEST_DIFFERENCE = np.array([-1.0, -0.4, -0.5, -1.0]), np.array([1.0, 2.0, 10.0, 1.0])
-#: Q: the drift of the balance in an hour, and as a share of the cell's own difference in a whole discharge.
+#: Q: the drift of the balance in an hour, and of the fade in a whole discharge.
 #: The resistance drifts ten times as fast as the first, with the cell's temperature.
-BALANCE_DRIFT, DIFFERENCE_DRIFT = 0.002, 0.04
+BALANCE_DRIFT, FADE_DRIFT = 0.0015, 0.002
 #: R, for a reading every `READING_S`. The overpotential's share grows by `MAP_SHARE` of the map's own error.
 READING_S, CHANNEL_NOISE_V, OVERPOTENTIAL_SHARE, MAP_SHARE, SWING_NOISE = 20.0, 0.0013, 0.008, 0.04, 0.15
 #: The map's slope is off by this share.
@@ -101,14 +101,14 @@ def _add_process_noise(covariance: Floats, state: int, added: Any) -> None:
     covariance[:, state, state] += np.minimum(added, room)
 
 
-def drifted(cells: Differences, soc: float, duration_s: float, moved: float, lost: Any = 0.0) -> Differences:
-    """The prediction, over `duration_s` seconds in which the mean SOC has `moved` and has come to `soc`.
+def drifted(cells: Differences, duration_s: float, moved: float, lost: Any = 0.0) -> Differences:
+    """The prediction, over `duration_s` seconds in which the mean SOC has `moved`.
 
     `lost` is the SOC that each cell may have lost besides.
     """
     covariance, in_time = cells.covariance.copy(), BALANCE_DRIFT**2 * duration_s / 3600.0
-    in_use = (DIFFERENCE_DRIFT * soc_difference(cells.mean, soc)) ** 2 * moved
-    _add_process_noise(covariance, BALANCE, in_time + in_use + lost**2)
+    _add_process_noise(covariance, BALANCE, in_time + lost**2)
+    _add_process_noise(covariance, FADE, FADE_DRIFT**2 * moved)
     _add_process_noise(covariance, RESISTANCE, 100.0 * in_time)
     return cells._replace(covariance=covariance)
 

@@ -146,7 +146,7 @@ def _corrected(
 
 
 def _end_round(group: Group, soc: float) -> Group:
-    cells = filters.drifted(group.cells, soc, group.round_s, abs(soc - group.round_soc))
+    cells = filters.drifted(group.cells, group.round_s, abs(soc - group.round_soc))
     leaks, awake_s = group.leaks, min(group.awake_s + group.round_s, AWAKE_S)
     if leaks:
         # Differences from the mean add up to nothing.
@@ -173,7 +173,7 @@ def slept(group: Group, duration_s: float) -> Group:
     """Return the group after `duration_s` seconds asleep, in which the cells may have been balanced."""
     return group._replace(
         channels=checks.after_sleep(group.channels),
-        cells=filters.drifted(group.cells, group.round_soc, duration_s, 0.0, excess_soc(group)),
+        cells=filters.drifted(group.cells, duration_s, 0.0, excess_soc(group)),
         leaks=group.leaks and waited(group.leaks, duration_s),
         awake_s=0.0,
     )

@@ -78,12 +78,12 @@ INLINE void add_process_noise(cell_difference *self, int state, real added)
 }
 
 /* The prediction. `lost` is the SOC that the cell may have lost besides its drift. */
-STAGE void drift(cell_difference *self, real soc, real duration_s, real moved, real lost)
+STAGE void drift(cell_difference *self, real duration_s, real moved, real lost)
 {
     const real in_time = square(PACK_BALANCE_DRIFT) * duration_s / 3600;
-    const real in_use = square(PACK_DIFFERENCE_DRIFT * soc_difference(self->x, soc)) * moved;
 
-    add_process_noise(self, PACK_BALANCE, in_time + in_use + square(lost));
+    add_process_noise(self, PACK_BALANCE, in_time + square(lost));
+    add_process_noise(self, PACK_FADE, square(PACK_FADE_DRIFT) * moved);
     add_process_noise(self, PACK_RESISTANCE, 100 * in_time);
 }
 

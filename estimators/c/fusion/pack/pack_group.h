@@ -153,7 +153,7 @@ INLINE void centre_differences(cell_group *self)
 NOT_INLINED void end_round(cell_group *self, real soc)
 {
     for (int k = 0; k < self->count; k++) {
-        drift(&self->cells[k], soc, self->round_s, absolute(soc - self->round_soc), 0);
+        drift(&self->cells[k], self->round_s, absolute(soc - self->round_soc), 0);
     }
     self->awake_s = minimum(self->awake_s + self->round_s, PACK_AWAKE_S);
 #if CELL_COUNT > 0
@@ -254,7 +254,7 @@ RARE void group_sleep(cell_group *self, real duration_s)
     for (int k = 0; k < self->count; k++) {
         cell_channel *channel = &self->channels[k];
 
-        drift(&self->cells[k], self->round_soc, duration_s, 0, excess_soc(self, k, last));
+        drift(&self->cells[k], duration_s, 0, excess_soc(self, k, last));
         channel->has_residual = channel->has_residual && (channel->state == PACK_JUMPED);
     }
     self->awake_s = 0;
