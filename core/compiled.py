@@ -4,6 +4,7 @@ import ctypes
 import sys
 from collections.abc import Callable, Mapping
 from functools import cache, partial
+from operator import attrgetter
 from types import NoneType
 from typing import Any
 
@@ -61,12 +62,25 @@ def _c_type(kind: Any) -> Any:
     return type(kind.__name__, (ctypes.Structure,), {"_fields_": fields})
 
 
+@cache
+def _fields(kind: Any) -> tuple[Callable[[Any], Any], list[tuple[int, Any]]]:
+    """Return what reads a record's fields, and the place and type of those that are not numbers."""
+    types = types_of(kind)
+    inner = [(at, field) for at, field in enumerate(types.values()) if field not in (float, int, bool)]
+    # With its first field twice, the result is a tuple even if the record has only one.
+    return attrgetter(*types, next(iter(types))), inner
+
+
 def _c_value(value: Any, kind: Any) -> Any:
+    if kind in (float, int, bool):
+        return value
     if kind == Buffer:
         return _CBuffer(*value.buffer_info())
-    if kind in _C_TYPES:
-        return value
-    return _c_type(kind)(*[_c_value(getattr(value, name), field) for name, field in types_of(kind).items()])
+    read, inner = _fields(kind)
+    *values, _ = read(value)
+    for at, field in inner:
+        values[at] = _c_value(values[at], field)
+    return _c_type(kind)(*values)
 
 
 class Compiled:
