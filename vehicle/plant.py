@@ -226,6 +226,9 @@ def powertrain(car: VehicleNumbers, parts: Design, state: Buffer, air: Air, heal
     cooling_w_k = cell.cooling_w_k_ah * cell.capacity_ah
     if limits.thermal_time_constant_s > 0:
         cooling_w_k = heat_capacity_j_k / limits.thermal_time_constant_s
+    balancing_a = limits.balancing_current_a / car.cells_parallel
+    # The weakest group has over a third of the mean capacity.
+    max_bleed_per_s = 3 * balancing_a / (3600 * cell.capacity_ah * health.capacity_share)
     pack = PackModel(
         state=state,
         table=parts.cell_table,
@@ -237,8 +240,8 @@ def powertrain(car: VehicleNumbers, parts: Design, state: Buffer, air: Air, heal
         resistance_factor=health.resistance_factor,
         coulombic_efficiency=cell.coulombic_efficiency,
         hysteresis_soc=cell.hysteresis_soc if parts.has_hysteresis else 0.0,
-        self_discharge_per_s=limits.self_discharge_per_day / 86_400,
-        balancing_a=limits.balancing_current_a / car.cells_parallel,
+        max_drain_per_s=(limits.self_discharge_per_day + limits.leak_per_day) / 86_400 + max_bleed_per_s,
+        balancing_a=balancing_a,
         min_voltage_v=cell.min_voltage_v,
         max_voltage_v=cell.max_voltage_v,
         max_discharge_c_rate=limits.max_discharge_c_rate,

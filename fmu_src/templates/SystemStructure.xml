@@ -35,5 +35,13 @@
     <ssc:Unit name="{{ name }}"><ssc:BaseUnit{{ base | xmlattr }}/></ssc:Unit>
 {% endfor %}
   </ssd:Units>
-  <ssd:DefaultExperiment startTime="0" stopTime="{{ stop_s }}"/>
+  <ssd:DefaultExperiment startTime="0" stopTime="{{ stop_s }}">
+    <ssd:Annotations>
+      <ssc:Annotation type="org.openmodelica">
+        <oms:Annotations>
+          <oms:SimulationInformation resultFile="result.csv" loggingInterval="0"/>
+        </oms:Annotations>
+      </ssc:Annotation>
+    </ssd:Annotations>
+  </ssd:DefaultExperiment>
 </ssd:SystemStructureDescription>

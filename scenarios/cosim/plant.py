@@ -12,7 +12,7 @@ from ...core.errors import InputError
 from ...core.output import StrPath
 from ...fmu_src.car.ports import END_REASONS, PLANT_PORTS
 from ...fmu_src.ports import Port
-from .instance import FmuError
+from .messages import FmuError
 from .port_map import FLOAT_TYPES, PortMap, Value
 from .slave import Slave
 from .wiring import Wanted, find_variable

@@ -59,3 +59,12 @@ def test_a_group_bleeds_at_the_balancing_current_until_it_has_lost_what_was_aske
 def test_a_leak_needs_a_cell_that_the_pack_has(pack):
     with pytest.raises(InputError, match=r"pack\.leak_cell"):
         load_vehicle(overrides={"pack": pack})
+
+
+@pytest.mark.parametrize("to_soc", [0.8, 1.0])
+def test_a_charge_ends_while_cells_leak_and_bleed(to_soc):
+    pack = {"leak_cell": 1, "leak_per_day": 0.1, "balancing_current_a": 2}
+    car = Car(load_vehicle(overrides={**SMALL, "pack": pack}), initial_soc=to_soc - 0.02)
+    car.balance([500] * 4)
+    end = next(car.in_pieces(Cycle.charge(power_w=5e3, to_soc=to_soc), steps=2000))
+    assert end.time_s < 400 and end.soc == pytest.approx(to_soc, abs=1e-3)

@@ -15,6 +15,7 @@ from socfmu.core.compiled import Compiled
 from socfmu.core.errors import InputError
 from socfmu.vehicle import Car, Cycle, journey, load_vehicle, simulate
 from socfmu.vehicle.equations.numerics import settled
+from socfmu.vehicle.equations.reach import time_to_empty_s
 from socfmu.vehicle.equations.stepping import take_steps
 from socfmu.vehicle.motor import EfficiencyMap
 
@@ -22,6 +23,7 @@ MAP = EfficiencyMap(speed_rad_s=[100, 900], torque_nm=[-250, 250], efficiency=[[
 CARS = [
     load_vehicle(),
     load_vehicle("generic-bev", {"cell": "lfp-hysteresis", "pack.self_discharge_per_day": 0.1}),
+    load_vehicle("bmw-i3", {"thermal": {"heat_pump": True, "pack_heater_w": 3000, "pack_chiller_w": 2000}}),
     load_vehicle(
         overrides={"motor.efficiency_map": MAP, "cell": Path(__file__).parent / "files" / "cell_v1.json"}
     ),
@@ -43,7 +45,7 @@ class InPython(Compiled):
 
 @pytest.fixture(scope="module")
 def in_c():
-    compiled = Compiled(take_steps, min_work=0)
+    compiled = Compiled(take_steps, 0, time_to_empty_s)
     assert compiled.expect(1)
     return compiled
 
@@ -67,6 +69,7 @@ def test_c_and_python_give_the_same_bits(in_c, car, points, soc, ambient_c, limi
             trips.append(simulate(cycle, car, control=lambda _: (limit_w, limit_w), **options))
     assert trips[0].log.to_numpy().tobytes() == trips[1].log.to_numpy().tobytes()
     assert (trips[0].audit, trips[0].end_reason) == (trips[1].audit, trips[1].end_reason)
+    assert repr(trips[0].range_m) == repr(trips[1].range_m)
 
 
 def test_a_pickled_car_goes_on_as_the_first_does(in_c, monkeypatch):

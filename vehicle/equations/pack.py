@@ -71,7 +71,8 @@ class PackModel(NamedTuple):
     resistance_factor: float
     coulombic_efficiency: float
     hysteresis_soc: float
-    self_discharge_per_s: float
+    #: No group loses its SOC faster than this by leaks and balancing.
+    max_drain_per_s: float
     balancing_a: float
     min_voltage_v: float
     max_voltage_v: float

@@ -147,10 +147,7 @@ class Powertrain(NamedTuple):
         if charger.stops_when_charged:
             accepted_a = min(end.to_max_voltage_a, demand.charge_limit_w / (cells * end.emf_v))
             room = min(charger.to_soc - pack.state[SOC], 1 - pack.state[SOC_MAX])
-            if (
-                accepted_a < CUT_OFF_C_RATE * pack.capacity_ah
-                or room < 1e-9 + pack.self_discharge_per_s * step_s
-            ):
+            if accepted_a < CUT_OFF_C_RATE * pack.capacity_ah or room < 1e-9 + pack.max_drain_per_s * step_s:
                 stop = CHARGED
         supplied_w = attempt.load_w - pack.power_w(end, current)
         if supplied_w < -1e-7 and motion.torque_nm < 0:
