@@ -18,6 +18,7 @@ from socfmu.logs import ReadOptions, read_log
 FRAMES, ROUNDS = 1_000_000, 3
 #: Of each ten frames, one holds the pack's signals and one a page of its 24 cells. The rest are the car's.
 OTHERS = 8
+KINDS = {"candump": "log", "CSV": "csv", "BLF": "blf", "ASC": "asc", "TRC": "trc"}
 
 
 def dbc() -> str:
@@ -67,6 +68,13 @@ def decode_each(database: Any, held: list[tuple[int, bytes]]) -> None:
         database.decode_message(number, data)
 
 
+def decode_file(database: Any, path: Path) -> None:
+    """Decode each frame as python-can reads it, and keep nothing."""
+    with can.LogReader(path) as reader:
+        for frame in reader:
+            database.decode_message(frame.arbitration_id, frame.data)
+
+
 def cpu_s(work: Callable[[], object]) -> float:
     """Return the CPU time of one call."""
     start = time.process_time()
@@ -84,25 +92,27 @@ def peak_mb(work: Callable[[], object]) -> float:
 
 
 def main() -> None:
-    """Print the medians. Our time includes reading the file, and that of cantools does not."""
+    """Print the medians of our time, which includes reading the file, over that of cantools."""
     logging.getLogger("socfmu").setLevel(logging.ERROR)
-    peer = partial(decode_each, cantools.database.load_string(dbc()), [frame[1:] for frame in frames()])
-    print("| File | `read_log`, s | `cantools`, s | Ratio |\n| --- | ---: | ---: | ---: |")
+    database, held = cantools.database.load_string(dbc()), [frame[1:] for frame in frames()]
+    print("| File | `read_log`, s | Over `cantools` on the file | Over `cantools` on frames in memory |")
+    print("| --- | ---: | ---: | ---: |")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "car.dbc").write_text(dbc())
         read = partial(read_log, options=ReadOptions(dbc=folder / "car.dbc"))
-        for kind, suffix in (
-            ("candump", "log"),
-            ("CSV", "csv"),
-            ("BLF", "blf"),
-            ("ASC", "asc"),
-            ("TRC", "trc"),
-        ):
+        for kind, suffix in KINDS.items():
             write(path := folder / f"drive.{suffix}")
-            rounds = np.array([[cpu_s(partial(read, path)), cpu_s(peer)] for _ in range(ROUNDS)])
-            (ours, theirs), ratio = np.median(rounds, axis=0), np.median(rounds[:, 0] / rounds[:, 1])
-            print(f"| {kind} | {ours:.1f} | {theirs:.1f} | {ratio:.2f} |", flush=True)
+            # python-can does not read this CSV, so cantools gets the same frames from candump's file.
+            theirs = path.with_suffix(".log") if kind == "CSV" else path
+            works = (
+                partial(read, path),
+                partial(decode_file, database, theirs),
+                partial(decode_each, database, held),
+            )
+            rounds = np.array([[cpu_s(work) for work in works] for _ in range(ROUNDS)])
+            on_file, in_memory = np.median(rounds[:, :1] / rounds[:, 1:], axis=0)
+            print(f"| {kind} | {np.median(rounds[:, 0]):.1f} | {on_file:.2f} | {in_memory:.2f} |", flush=True)
         for others in (OTHERS, 2 * OTHERS + 2):
             write(path := folder / "drive.log", others)
             count = FRAMES * (2 + others) // (2 + OTHERS)

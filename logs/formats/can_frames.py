@@ -6,9 +6,10 @@ import csv
 import io
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
+from functools import lru_cache, partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,12 @@ from ..units import Unit, find_unit, squash
 from .stored import Stored, quiet
 
 BLOCK_FRAMES = 50_000
-_HEAD_BYTES, _BLOCK_CHARACTERS = 8192, 2_000_000
+_HEAD_BYTES, _BLOCK_CHARACTERS = 8192, 1_000_000
 _SECONDS = find_unit("time", "s")
 #: A line of candump: with -L as in "(1.5) can0 2A1#6400", or else as in "(1.5)  can0  2A1  [2]  64 00".
 _CANDUMP = re.compile(
-    r"^[ \t]*\(([-\d.: ]+)\)[ \t]+(\S+)[ \t]+(?:[RT]X [-B] [-E] +)?([\dA-Fa-f]{1,8})"
-    r"(?:#(?:#[\dA-Fa-f])?| +\[\d+\] *)([\dA-Fa-f ]*)(?:R\d?|remote request|[T'].*|_.)?[ \t]*$",
+    r"\(([-0-9.: ]++)\)[ \t]++([^ \t\n]++)[ \t]++(?:[RT]X [-B] [-E] +)?([0-9A-Fa-f]{1,8}+)"
+    r"(?:#(?:#[0-9A-Fa-f])?+| +\[\d+\] *)([0-9A-Fa-f ]*+)(?:$|(?:R\d?|remote request|[T'].*|_.)?[ \t]*$)",
     re.MULTILINE,
 )
 _UNTIMED = re.compile(r"^ *\w+ +[\dA-F]{3,8} +\[\d+\]  [\dA-F]{2}\b", re.MULTILINE)
@@ -92,11 +93,17 @@ def _hex_bytes(text: str) -> bytes | None:
 def _from_text(
     texts: NDArray[Any], decode: Callable[[str], bytes | None], rows: NDArray[np.intp]
 ) -> Payloads:
+    own = texts[rows].tolist()
+    if decode is _hex_bytes and len(set(map(len, own))) == 1 and (first := decode(own[0])):
+        with suppress(ValueError):  # Most often they are all alike, and can be read at once.
+            data = np.frombuffer(bytes.fromhex(" ".join(own)), np.uint8).reshape(len(own), len(first))
+            return data, np.full(len(own), len(first))
     codes, kinds = pd.factorize(texts[rows])
     data, lengths = _from_bytes([decode(kind) for kind in kinds], np.arange(len(kinds)))
     return data[codes], lengths[codes]
 
 
+@lru_cache(maxsize=8192)
 def _integer(text: str, base: int) -> int:
     try:
         number = int(text.strip().lower().rstrip("xh"), base)
@@ -141,10 +148,10 @@ def _candump(file: Stored, search: Search, expected: Collection[int]) -> Iterato
     with _text(file, search) as stream:
         while text := stream.read(_BLOCK_CHARACTERS) + stream.readline():
             if found := _CANDUMP.findall(text):
-                time, buses, ids, data = np.array(found, dtype=object).T
+                time, buses, ids, data = np.fromiter(chain(*found), object, 4 * len(found)).reshape(-1, 4).T
                 seconds = times(pd.Series(time, dtype=object), _SECONDS)[0]
                 payloads = partial(_from_text, data, _hex_bytes)
-                garbled = text.count(") ") + text.count(")\t") - len(found)
+                garbled = text.count("(") - len(found)
                 yield Frames(seconds, _integers(ids, 16), buses, payloads, garbled=max(garbled, 0))
 
 
@@ -233,9 +240,9 @@ def _csv(
     with _text(file, search) as stream:
         for _ in range(row + 1):
             stream.readline()
-        while lines := stream.readlines(_BLOCK_CHARACTERS):
+        while lines := stream.read(_BLOCK_CHARACTERS) + stream.readline():
             # pandas is given a header of the right size, so that a short first row cannot mislead it.
-            text = io.StringIO("".join([separator.join("x" * len(names)), "\n", *lines]))
+            text = io.StringIO("".join([separator.join("x" * len(names)), "\n", lines]))
             block = pd.read_csv(
                 text,
                 sep=separator,
@@ -246,12 +253,16 @@ def _csv(
                 dtype=object,
                 na_filter=False,
             )
-            block = block[(block[layout.id] != "") & (block[layout.id] != names[layout.id])]
+            if (is_no_frame := block[layout.id].isin(("", names[layout.id]))).any():
+                block = block[~is_no_frame]
             if block.empty:
                 continue
             if not bases:
                 of_ids = _base(block[layout.id], False, expected) or 16
-                bases = of_ids, _base(block[layout.data].iloc[:5000].stack(), True, ()) or of_ids
+                bases = (
+                    of_ids,
+                    _base(block[layout.data].iloc[:5000].stack(), True, ()) or of_ids,
+                )
             if len(layout.data) == 1:
                 payloads = partial(_from_text, block[layout.data[0]].to_numpy(), decode)
             else:
