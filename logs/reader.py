@@ -12,22 +12,21 @@ from numpy.typing import NDArray
 from ..core.documents import Floats
 from ..core.errors import InputError
 from ..core.output import StrPath
-from ..core.progress import muted, notices
+from ..core.progress import notices
 from .charge import capacity_by_labels
 from .detect.candidates import Candidates
 from .detect.cells import cell_columns, read_cells
 from .detect.clocks import Clock
-from .detect.columns import BY_HINT, CHOSEN, OURS, Match, Search
+from .detect.columns import OURS, Search
+from .detect.optional import OptionalSignals
 from .detect.plausibility import (
-    are_extremes,
     impossible_currents,
     impossible_voltages,
-    is_unwired,
     soc_trends,
     starts_again,
     without_dropouts,
 )
-from .detect.rivals import Column, choose, choose_probe, read_column
+from .detect.rivals import Column, choose
 from .detect.scales import Scale
 from .detect.sign import discharge_positive, state_signs
 from .detect.timing import Clocks
@@ -35,11 +34,10 @@ from .detect.witnesses import settle_units
 from .formats.clean_csv import read_clean
 from .formats.file_types import open_table
 from .formats.readings import plain_table
-from .numerals import flags
 from .options import ReadOptions
 from .rows import Rows
-from .signals import CELL_VOLTAGE, EXTREMES, OPTIONAL, REQUIRED, SIGNALS, Signal, signal_named
-from .tables import ColumnError, Table, frame_table
+from .signals import CELL_VOLTAGE, OPTIONAL, REQUIRED, SIGNALS, signal_named
+from .tables import Table, frame_table
 from .timeline import find_gaps, rows_of, span_of
 from .units import UNITS
 from .vendors import vendor_of
@@ -120,83 +118,6 @@ class _Reader:
             self.columns |= {"time_s": time, "current_a": current}
         return timing
 
-    def _optional(self, signal: Signal, match: Match) -> Column | None:
-        """Return a column of a signal that the table may lack, or None if it holds no such readings."""
-        name, cells = self.table.name(match), self.table.cells(match)
-        is_taken = match.column in (column.match.column for column in self.columns.values())
-        if is_taken and match.rank >= 0 and signal.name not in EXTREMES[1]:
-            return None
-        if signal.quantity == "flag":
-            return Column(match, flags(self.table.table, match.column, cells), Scale(UNITS["flag"][0]))
-        try:
-            self.table.numbers(signal, match)
-        except InputError:
-            if match.rank < BY_HINT:
-                raise
-            return None
-        try:
-            column = read_column(self.table, signal, match)
-        except ColumnError as error:
-            # A cycle's grade or load changes the result; a log can do without its speed.
-            if not self.is_log or match.rank == CHOSEN:
-                raise
-            notices.warning("%s: %s. %s It was left out.", self.source, error.cause, error.cure)
-            return None
-        if np.isnan(column.values).all():
-            notices.info("%s: left out %r, which holds no measurements.", self.source, name)
-            return None
-        is_probe = signal.name == "temperature_c" != name and match.rank != CHOSEN
-        if is_probe and is_unwired(column.values, self.table.numbers(signal, match)):
-            notices.info(
-                "%s: left out %r, which holds no measurements: it reads as a probe that is not wired. "
-                'To keep it, give --column "temperature=%s".',
-                *(self.source, name, name),
-            )
-            return None
-        return column
-
-    def _probes(self, signal: Signal, matches: list[Match]) -> list[Match]:
-        """Return the columns to try for the temperature, with the one that the evidence favours first."""
-        with muted():
-            probes = []
-            for match in (
-                matches if len(matches) > 1 and {"time_s", "current_a"} <= self.columns.keys() else ()
-            ):
-                with suppress(InputError):
-                    probes += filter(None, [self._optional(signal, match)])
-        if len(probes) < 2:
-            return matches
-        taken = choose_probe(self.table, probes, self.columns["time_s"].values, self.columns["current_a"])
-        return matches if taken is probes[0] else [taken.match]
-
-    def _read_optional(self, signal: Signal, others: Sequence[Match] | None = None) -> None:
-        matches = list(self.table.tried(signal.name) if others is None else others)
-        if signal.name == "temperature_c" and others is None:
-            matches = self._probes(signal, matches)
-        if column := next(filter(None, (self._optional(signal, match) for match in matches)), None):
-            self.columns[signal.name] = column
-
-    def _stand_in_for_probe(self) -> None:
-        """Take the middle of a pack's extremes for its temperature or, lacking those, the air around it."""
-        low, high = (self.columns.get(name) for name in EXTREMES[1])
-        if low and high and are_extremes(low.tame, high.tame, None):
-            how = f"{high.scale}, averaged with {self.table.name(low.match)!r}"
-            self.columns["temperature_c"] = replace(high, values=(low.values + high.values) / 2, how=how)
-        elif (alone := high or low) and alone.match.names_battery:
-            self.columns["temperature_c"] = alone
-        else:
-            self._read_optional(SIGNALS["temperature_c"], self.table.tried("ambient_c"))
-
-    def _check_extremes(self, rows: Rows) -> None:
-        """Leave out what only has the name of a pack's lowest or highest reading."""
-        for pair, pack_v in zip(EXTREMES, (rows.signals.get("voltage_v"), None), strict=True):
-            found = [name for name in pair if name in self.columns]
-            if found == list(pair) and are_extremes(rows.signals[pair[0]], rows.signals[pair[1]], pack_v):
-                continue
-            for name in found:
-                if self.columns[name].match.rank >= 0:
-                    del self.columns[name], rows.signals[name]
-
     def _turn_current(self, rows: Rows) -> None:
         """Make discharge positive, and note how its sign was found."""
         states = [
@@ -227,7 +148,7 @@ class _Reader:
             return "may be a step's progress"
         return None
 
-    def _check_soc(self, rows: Rows) -> None:
+    def _check_soc(self, rows: Rows, extras: OptionalSignals) -> None:
         matches = self.table.tried("soc")
         while column := self.columns.get("soc"):
             rows.signals["soc"] = without_dropouts(rows.signals["soc"])
@@ -239,7 +160,7 @@ class _Reader:
                 *(self.source, name, fault, name),
             )
             del self.columns["soc"], rows.signals["soc"]
-            later = (self._optional(SIGNALS["soc"], m) for m in matches[matches.index(column.match) + 1 :])
+            later = (extras.column(SIGNALS["soc"], m) for m in matches[matches.index(column.match) + 1 :])
             if other := next(filter(None, later), None):
                 self.columns["soc"], rows.signals["soc"] = other, other.values[rows.kept]
 
@@ -274,12 +195,8 @@ class _Reader:
             raise InputError(f"{self.source} has a header but no rows of data. Export it again.")
         timing = self._read_required()
         optional = [name for name in self.wanted if name not in self.search.required]
-        for name in optional:
-            self._read_optional(signal_named(name))
-        if "temperature_c" in set(optional) - set(self.columns) and not self.search.leaves_out(
-            "temperature_c"
-        ):
-            self._stand_in_for_probe()
+        extras = OptionalSignals(self.table, self.columns, self.is_log)
+        extras.read(optional)
         rows = self._usable_rows(timing)
         self.start_s = timing and timing[0].start_s(timing[1], rows.kept[0])
         for name in filter(self.columns.__contains__, optional):
@@ -294,10 +211,9 @@ class _Reader:
             self._turn_current(rows)
         is_checked = self.is_log and timing and not self.table.is_ours and "soc" not in self.search.columns
         if is_checked:
-            self._check_soc(rows)
+            self._check_soc(rows, extras)
             if "soc" in rows.signals:
                 self._check_by_soc(rows.signals)
-        self._check_extremes(rows)
         rows.signals = {name: rows.signals[name] for name in self.wanted if name in self.columns}
         self.cell_words = read_cells(self.table, rows)
         return rows

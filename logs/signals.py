@@ -49,7 +49,7 @@ OTHER_THINGS = (
 #: Things that have a temperature of their own, which is not the battery's.
 OTHER_PROBES = (
     "logger|device|mcu|imu|baro|gyro|chip|^esc|^lab|controller|ecu|vcu|radiator|water|brake|room|junction|cjc|"
-    "inlet|outlet|shunt|contactor|relay|busbar|track|road|weather|dew"
+    "inlet|outlet|shunt|contactor|relay|busbar|tube|track|road|weather|dew"
 )
 #: Words that leave a column the last choice: a sensor's raw output, or the supply of some instrument.
 LAST_CHOICES = "raw|digital|counts?|uncal(?:ibrated)?|supply|tx|transmitter|handset|logger|vcc|usb|backup|rtc"
@@ -100,13 +100,12 @@ _LOWEST, _HIGHEST = (
 
 def _extreme(end: str, quantity: str) -> tuple[str, ...]:
     """Return the patterns for one end of a quantity over a pack's cells, with the words in any order."""
-    owner = (
-        "(?:bms|bmu|hv|ess|battery|batt?|pack|module|single|b?cell|zelle?n?|brick|probe|电池|单体|电芯|探针)*"
-    )
+    part = "module|single|b?cell|zelle?n?|brick|cp|probe|单体|电芯|探针"
+    owner = f"(?:bms|bmu|hv|ess|battery|batt?|pack|电池|{part})*"
     return (f"{owner}(?:{end}{owner}{quantity}|{quantity}{owner}{end}){owner}(?:value|值)?",)
 
 
-_VOLTS, _DEGREES = "(?:volt(?:age)?s?|vol|spannung|[uv]|电压)", "(?:temp(?:erature?)?s?|t|温度)"
+_VOLTS, _DEGREES = "(?:volt(?:age)?s?|vol|spannung|u|m?v|电压)", "(?:temp(?:erature?)?s?|t|温度)"
 
 _TABLE = (
     Signal("time_s", "time", "time", (TEST_TIME, PLAIN_TIME, DATE_TIME, STEP_TIME)),

@@ -37,6 +37,8 @@ _MAX_LISTED = 60
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)(?:[)\]}]|$)")
 #: A unit's or a device's name before a signal's, as in "[BMS] Current" and "000_Current".
 _TAG = re.compile(r"^(?:\[[^\]]*\]|\d+_)\s*(?=[^\W\d])")
+#: A channel's number, as in "Voltage [2]" and "Temp #2".
+_INDEX = re.compile(r"(?:[(\[]|#)(\d+)(?:[)\]]|$|(?= ))")
 _OTHER_THINGS = re.compile(OTHER_THINGS)
 #: Where the words of a name part, as in "FastAmps" and "pack_current".
 _WORD_BREAK = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
@@ -86,6 +88,8 @@ def _split_unit(signal: Signal, name: str) -> tuple[str, str]:
     """Return a name without what it has in brackets or after a slash, and that part."""
     name = unicodedata.normalize("NFKC", name).strip()
     name = _TAG.sub("", name)
+    if signal.quantity not in ("share", "slope"):  # Whose unit may be 1.
+        name = _INDEX.sub(r" \1 ", name).strip()
     if groups := _BRACKETS.findall(name):
         known = [group for group in groups if find_unit(signal.quantity, group)]
         return _BRACKETS.sub(" ", name), (known or groups)[-1]
@@ -143,13 +147,15 @@ def _by_unit_first(signal: Signal, name: str) -> tuple[int, str, str] | None:
     )
 
 
-def _by_word(signal: Signal, name: str, stem: str) -> tuple[int, str, str] | None:
+def _by_word(signal: Signal, name: str, stem: str, has_unit: bool) -> tuple[int, str, str] | None:
     """Match what only a whole word shows: "FastAmps" is a current, and "Timestamps" is none."""
     words = [word.lower() for word in _WORD_BREAK.split(name) if word] or [""]
     if signal.name == "current_a" and words[-1] in ("amps", "amp", "amperes", "mamps"):
         return BY_HINT, stem, "ma" if words[-2:-1] in (["m"], ["milli"]) else words[-1]
     if signal.name == "soc" and "soc" in words:
         return BY_HINT + _LAST_RESORT, stem, ""
+    if signal.name == "time_s" and has_unit and "time" in words:
+        return BY_UNIT, stem, ""
     is_clock = signal.name == "time_s" and words[-2:-1] in (["time"], ["timestamp"])
     return (BY_UNIT, stem, words[-1]) if is_clock and find_unit("time", words[-1]) else None
 
@@ -164,7 +170,7 @@ def _by_hint(signal: Signal, name: str, stem: str, has_unit: bool) -> tuple[int,
         return None
     if signal.name == "temperature_c" and re.search(OTHER_PROBES, stem):
         return None
-    if not re.search(signal.hint or "(?!)", stem) and (found := _by_word(signal, name, stem)):
+    if not re.search(signal.hint or "(?!)", stem) and (found := _by_word(signal, name, stem, has_unit)):
         return found
     symbol, *subscripts = name.strip().split("_")
     if subscripts and symbol in _SYMBOLS.get(signal.name, ()) and not has_unit:

@@ -86,7 +86,7 @@ def are_extremes(low: Floats, high: Floats, pack_v: Floats | None) -> bool:
     if pack_v is None:
         return bool(0 <= highest - lowest < _MAX_SPREAD_K)
     are_limits = not (np.ptp(low) or np.ptp(high)) and highest - lowest > 0.3
-    is_a_cell = highest < min(MAX_CELL_V, np.median(pack_v) / 1.5)
+    is_a_cell = highest < min(MAX_CELL_V, np.nanmedian(pack_v) / 1.5)
     return bool(0 <= lowest <= highest > 0 and is_a_cell and not are_limits)
 
 

@@ -87,7 +87,8 @@ def _likely_unit(signal: Signal, stem: str, values: Floats) -> str | None:
     size = np.nanmax(np.abs(values))
     match signal.quantity:
         case "voltage":
-            return "mV" if _middle(values) > MAX_PACK_V else "V"
+            level = _middle(values)
+            return "uV" if level > 1000 * MAX_PACK_V else "mV" if level > MAX_PACK_V else "V"
         case "temperature" if stem == "tf" and 50 < _middle(values) < 200:
             return "degF"
         case "temperature":
@@ -126,7 +127,8 @@ def in_our_unit(
             raise ColumnError(source, f"{name!r} has no unit, so it is ambiguous", cure)
         unit = find_unit(signal.quantity, symbol) or UNITS[signal.quantity][0]
         is_guess = name.lower() != signal.name or unit != UNITS[signal.quantity][0]
-        if symbol == "degC" and _middle(values) > 60:
+        # Such a temperature may as well be in °F, or in tenths of a degree.
+        if (symbol == "degC" and _middle(values) > 60) or (symbol == "K" and _middle(values) < 270):
             notices.warning(
                 "%s: %r has no unit, and was taken as %s. If that is wrong, give --unit %s=UNIT.",
                 *(source, name, symbol, signal.word),

@@ -15,7 +15,7 @@ from .counters import units_by_counter
 from .rivals import Column
 from .scales import Scale
 
-_AMPS, _MILLIAMPS = UNITS["current"][:2]
+_AMPS, _MILLIAMPS, _MICROAMPS = UNITS["current"][:3]
 #: Few cells are driven at more than the first current, or for long at the second, and none at the third.
 _MAX_USUAL_A, _MAX_STEADY_A, _MAX_CELL_A = 50.0, 300.0, 1000.0
 #: The largest cells hold about this charge, and have about this resistance at 3.7 V.
@@ -31,6 +31,13 @@ def _in_unit(column: Column, scale: Scale) -> Column:
     return Column(column.match, new.to_ours(column.values * old.per / old.times), scale)
 
 
+def _longest_run_ah(time: Floats, current: Floats) -> float:
+    """Return the most charge that flows at one load. That holds for a current with no sign too."""
+    charge_ah = np.cumsum(np.abs(current[1:]) * np.nan_to_num(np.diff(time)).clip(0, 3600)) / 3600
+    ends = np.flatnonzero(np.abs(np.diff(current)) > 0.1 * np.abs(current).max())
+    return float(np.diff(np.r_[0, charge_ah[ends], charge_ah[-1:]]).max(initial=0))
+
+
 def _is_too_large(time: Column, current: Column, voltage: Column) -> bool:
     """Whether a current, read as A, is too large for any battery, by its size, charge or resistance."""
     load, is_cell = np.abs(current.tame), voltage.level < MAX_CELL_V
@@ -41,10 +48,7 @@ def _is_too_large(time: Column, current: Column, voltage: Column) -> bool:
     ohms = max(resistance(sign * current.tame, voltage.tame) for sign in (1, -1))
     if 0 < ohms < _MIN_CELL_OHMS * voltage.level / 3.7:
         return True
-    # An unsigned current adds up over all its cycles, so only the longest run at one load counts.
-    charge_ah = np.cumsum(load[1:] * np.nan_to_num(np.diff(time.values)).clip(0, 600)) / 3600
-    ends = np.flatnonzero(np.abs(np.diff(current.tame)) > 0.1 * load.max())
-    return not time.scale.is_guess and np.diff(np.r_[0, charge_ah[ends], charge_ah[-1]]).max() > _MAX_CELL_AH
+    return not time.scale.is_guess and _longest_run_ah(time.values, current.tame) > _MAX_CELL_AH
 
 
 def _by_size(table: Candidates, time: Column, current: Column, voltage: Column) -> tuple[Unit, bool]:
@@ -55,6 +59,8 @@ def _by_size(table: Candidates, time: Column, current: Column, voltage: Column) 
     is_beside_mv = is_taken_as_mv and voltage.scale.unit == UNITS["voltage"][1]
     if not size > _MAX_USUAL_A:
         return _AMPS, False
+    if current.scale.is_guess and is_taken_as_mv and voltage.scale.unit == UNITS["voltage"][2]:
+        return _MICROAMPS, True
     if current.scale.is_guess:
         is_small = is_beside_mv or _is_too_large(time, current, voltage)
         return _MILLIAMPS if is_small else _AMPS, bool(is_small or is_cell)
@@ -100,14 +106,12 @@ def settle_units(table: Candidates, time: Column, current: Column, voltage: Colu
             *("one cell" if voltage.level < MAX_CELL_V else "this battery", unit.symbol),
             "mA" if unit == _AMPS else "A",
         )
-    if (
-        time.scale.is_guess
-        and "time_s" not in found
-        and _runs_too_fast(time.values, current.tame, voltage.tame)
-    ):
-        notices.warning(
-            "%s: %r has no unit, and in s the battery fills or empties within minutes. If it is in min or h, "
-            "give --unit time=UNIT.",
-            *(table.source, table.name(time.match)),
-        )
+    if time.scale.is_guess and "time_s" not in found:
+        is_too_slow = _longest_run_ah(time.values, current.tame) > 2 * _MAX_CELL_AH
+        if is_too_slow or _runs_too_fast(time.values, current.tame, voltage.tame):
+            shown = ("holds thousands of Ah", "ms") if is_too_slow else ("empties within minutes", "min or h")
+            notices.warning(
+                "%s: %r has no unit, and in s the battery %s. If it is in %s, give --unit time=UNIT.",
+                *(table.source, table.name(time.match), *shown),
+            )
     return time, current

@@ -135,9 +135,10 @@ class _Times:
         self.first = cells.iloc[:1] if self.first is None else self.first
         if ":" not in str(self.first.iloc[0]):
             try:
-                return cells.to_numpy(np.float64), unit
+                time = cells.to_numpy(np.float64)
+                return np.where(np.isfinite(time), time, np.nan), unit
             except ValueError:
-                return numbers_or_blanks(self.table, 0, cells.str.replace(",", ".")), unit
+                return numbers_or_blanks(self.table, 0, cells), unit
         with muted():
             clock = read_clock(self.table, Match(0, 0), pd.concat([self.first, cells]), None, self.day_first)
         return clock.seconds[1:] + (clock.start_s or 0), _SECONDS
@@ -196,7 +197,8 @@ def frame_layout(names: Sequence[str], search: Search) -> _Layout | None:
 
     if not (ids := named(_ID)) or search.score(names) == len(search.required):
         return None
-    data = named(_BYTE) if len(named(_BYTE)) > 1 else named(_PAYLOAD)[:1]
+    each = sorted(named(_BYTE), key=lambda column: int(re.sub(r"\D", "", stems[column])))
+    data = each if len(each) > 1 else named(_PAYLOAD)[:1]
     times = search.unchosen("time_s", names, ())
     if not (data and times):
         return None

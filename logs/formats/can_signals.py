@@ -70,6 +70,13 @@ def decoded(message: Any, signal: Any, payloads: Payloads) -> tuple[Floats, NDAr
     return raw[is_there] * signal.scale + signal.offset, is_there
 
 
+def _whole(message: Any, payloads: Payloads) -> Payloads:
+    """Mark the frames that are shorter than they should be and than the others, as they may lack any byte."""
+    data, lengths = payloads
+    due = 0 if message.is_multiplexed() else min(message.length, lengths.max())
+    return data, np.where(lengths < due, -1, lengths)
+
+
 def _messages(file: Stored, path: Path) -> list[Any]:
     cantools = file.library("cantools", "can")
     text, kind = read_text(path, "DBC file", _MAX_DBC_BYTES), path.suffix.lower().lstrip(".")
@@ -172,19 +179,26 @@ class _Decoder:
 
     def decode(self, signals: Collection[Any]) -> None:
         """Read the file, and add the readings of these signals."""
-        garbled, readings = 0, defaultdict(list)
+        garbled = whole = 0
+        readings = defaultdict(list)
         with task(f"Decoding {Path(self.file.name).name}"):
             for frames, seconds in self._timed():
                 garbled += frames.garbled + np.count_nonzero((frames.ids < 0) | np.isnan(seconds))
                 for sender, rows in self._streams(frames):
                     self.senders[sender] = None
                     if wanted := [signal for signal in sender.message.signals if signal in signals]:
-                        payloads, time = frames.payloads(rows), seconds[rows]
+                        payloads, time = _whole(sender.message, frames.payloads(rows)), seconds[rows]
                         garbled += np.count_nonzero(payloads[1] < 0)
+                        whole += np.count_nonzero(payloads[1] >= 0)
                         for signal in wanted:
                             values, is_there = decoded(sender.message, signal, payloads)
                             readings[sender, signal].append((time[is_there], values))
         self.readings |= readings
+        if garbled > whole:
+            raise InputError(
+                f"{self.file}: {garbled:,} of its lines are no whole CAN frames. A spreadsheet spoils "
+                "numbers in hex, so use the logger's own file."
+            )
         if garbled:
             notices.warning("%s: skipped %d line(s) that are no whole frames.", self.file, garbled)
 
@@ -225,8 +239,10 @@ def read_frames(file: Stored, search: Search, kind: str, source: Source) -> Tabl
         ]
     decoder = _Decoder(file, search, source, messages)
     decoder.decode({signals[column] for column in likely})
+    if not (decoder.senders or decoder.other_ids):
+        raise InputError(f"{file} is laid out for raw CAN frames, but holds none. Export it again.")
     if not decoder.senders:
-        ids = ", ".join(f"0x{number:X}" for number in sorted(decoder.other_ids)[:20]) or "none"
+        ids = ", ".join(f"0x{number:X}" for number in sorted(decoder.other_ids)[:20])
         raise InputError(f"{dbc} describes none of the raw CAN frames in {file}. Their IDs are: {ids}.")
     streams = Counter(sender.message for sender in decoder.senders)
     channels = []

@@ -13,8 +13,9 @@ from ..detect.columns import Search
 from ..tables import Table, check_length
 from .stored import Stored
 
-_HEAD_BYTES = 65536
+_HEAD_BYTES = 16384
 _OBJECT = re.compile(r'\s*\[?\s*\{\s*(?:"|$)')
+_COMMENTS = ("#", "//", "```")
 _LAYOUTS = "Write one object a line, or a list of objects."
 
 
@@ -25,9 +26,9 @@ def is_json(file: Stored) -> bool:
     with file.path.open("rb") as stream:
         start = stream.read(_HEAD_BYTES)
     text = start.decode(unicode_form(start) or "utf-8", "replace")
-    if not _OBJECT.match(text):
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith(_COMMENTS)]
+    if not _OBJECT.match("\n".join(lines[:3])):
         return False
-    lines = [line for line in text.splitlines() if line.strip()]
     return 2 * sum(bool(re.search(r'[][{}]|":|^\s+[-\d."]', line)) for line in lines) > len(lines)
 
 
@@ -46,7 +47,7 @@ def _flat(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 def _lines(file: Stored, text: str) -> dict[int, Any]:
     records = {}
     for number, line in enumerate(text.split("\n"), 1):
-        if (line := line.strip(" \t\0\x1a\x1e,")) and line not in "[]" and not line.startswith(("#", "//")):
+        if (line := line.strip(" \t\0\x1a\x1e,")) and line not in "[]" and not line.startswith(_COMMENTS):
             try:
                 records[number] = json.loads(line)
             except (ValueError, RecursionError):

@@ -18,6 +18,8 @@ from ..tables import Table
 from ..units import DAY_S, squash
 from .channels import at_times
 
+_CELL_LIST = re.compile("(?:单体电池|电池单体|单体)电压(?:值?列表|值)?|cell(?:volt(?:age)?)(?:s|s?list)")
+
 
 def _tidied(words: pd.Series) -> pd.Series:
     return words.map({word: " ".join(tidy(str(word)).split()) for word in words.unique()})
@@ -121,6 +123,31 @@ def _end_to_end(table: Table, search: Search) -> Table:
     )
 
 
+def _with_cell_lists(table: Table) -> Table:
+    """Return a table with a column for each cell, where one holds them all, as in "3.91_3.92_3.90"."""
+    column = next((at for at, name in enumerate(table.names) if _CELL_LIST.fullmatch(squash(name))), None)
+    if column is None:
+        return table
+    with muted():
+        texts = table.load([column])[column].astype(object).fillna("").astype(str)
+    # A number before a colon is that of the subsystem.
+    cells = texts.str.replace(r"\d+:", "", regex=True).str.findall(r"\d+(?:\.\d+)?")
+    counts = cells.map(len)
+    if counts.max() < 3 or (count := int(counts[counts > 0].median())) < 3:
+        return table
+    values = np.array([row if len(row) == count else [np.nan] * count for row in cells], dtype=float)
+    width = len(table.names)
+
+    def load(columns: Sequence[int]) -> dict[int, pd.Series]:
+        loaded = table.load([at for at in columns if at < width])
+        return loaded | {at: pd.Series(values[:, at - width], texts.index) for at in columns if at >= width}
+
+    names = [*table.names[:column], "", *table.names[column + 1 :]]
+    names += [f"{table.names[column]}: cell voltage {number + 1}" for number in range(count)]
+    units = [*table.units, *[""] * count] if table.units else ()
+    return replace(table, names=names, units=units, load=load, peek=None)
+
+
 def plain_table(table: Table, search: Search) -> Table:
     """Return `table` with a column for each signal, a row for each sample, and the units in its header."""
-    return _with_unit_columns(_end_to_end(_side_by_side(table, search), search))
+    return _with_cell_lists(_with_unit_columns(_end_to_end(_side_by_side(table, search), search)))

@@ -151,6 +151,13 @@ def test_a_frame_that_is_cut_short_is_skipped_with_a_warning(kind, saved, option
     assert "skipped 1 line(s)" in said()
 
 
+def test_bytes_go_by_their_numbers_and_spoilt_hex_is_refused(saved, options):
+    table = pd.read_csv(saved(text_of("SavvyCAN")), dtype=str, index_col=False)
+    check(read_log(saved(table.iloc[:, ::-1].to_csv(index=False)), options))
+    with pytest.raises(InputError, match="A spreadsheet spoils"):
+        read_log(saved(table.assign(D2="2.00E+01").to_csv(index=False)), options)
+
+
 def test_a_clock_that_starts_again_does_not_mix_the_two_parts(saved, options, said):
     log = read_log(saved(text_of("cabana", FRAMES + FRAMES)), options)
     np.testing.assert_allclose(log["voltage_v"], np.tile(VOLTAGE, 2))

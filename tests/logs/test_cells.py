@@ -120,7 +120,7 @@ def test_extremes(pack, volts, names, factor):
 
 
 def test_limits_are_no_extremes(pack):
-    log = read_log(pack.assign(Vmin=2.5, Vmax=4.2, Tmin=0.5, Tmax=60.0))
+    log = read_log(pack.assign(Vmin=2.5, Vmax=4.2, Tmin=0.5, Tmax=60.0, MaxCellVolts="off"))
     assert not log.filter(regex="min|max").size
 
 
@@ -130,3 +130,8 @@ def test_convert_keeps_the_cells_and_their_true_soc(pack, volts, bench_run, tmp_
     log = convert(tmp_path / "bms.csv", tmp_path / "log.csv")
     assert list(log.columns[-3:]) == ["cell_12_v", "cell_1_soc", "cell_2_soc"]
     assert read_log(tmp_path / "log.csv").equals(log)
+
+
+def test_one_column_that_lists_all_cells(pack, volts):
+    lists = ["1:" + "_".join(map(str, row)) for row in volts]
+    np.testing.assert_array_equal(cell_voltages(read_log(pack.assign(单体电池电压列表=lists))), volts)

@@ -112,6 +112,27 @@ def test_milliseconds_since_1970_under_the_name_of_seconds(names, saved, caplog)
     assert np.ptp(read_log(table, ReadOptions(units={"time": "s"}))["time_s"]) == 1000 * T[-1]
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Time[s]_RawFacilities", "HVBatt_Curr_Hioki_I1__A", "HVBatt_Volt_Hioki_U1__V"),
+        ("scan_start_time_s", "Monitor [512] Current", "Monitor [512] Voltage"),
+        ("DAQ_Time[s]", "Current #1", "Voltage(1)"),
+    ],
+)
+def test_names_with_a_source_or_a_number_in_them(names):
+    check(read_log(pd.DataFrame(dict(zip(names, (T, I, V), strict=True)))))
+
+
+def test_a_phones_microvolts_and_microamps():
+    check(read_log(pd.DataFrame({"t": T, "current_now": I * 1e6, "voltage_now": V * 1e6})))
+
+
+def test_thousands_of_ah_cast_doubt_on_the_unit_of_time(caplog):
+    read_log(pd.DataFrame({"Time": 1000 * T, "Amps": 20.0, "Volts": 400 - T / 20}))
+    assert "If it is in ms" in warnings(caplog)
+
+
 def test_another_clock_shows_the_unit_of_one_that_has_none():
     check(read_log(pd.DataFrame({"Test Time": T / 60, "Step Time (s)": T % 200, "I": I, "U": V})))
 
