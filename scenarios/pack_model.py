@@ -35,7 +35,13 @@ def for_scenario(given: Conditions, model: Model, is_named: bool) -> Model:
     if is_named and given.cycles and not scenario.plant:
         legs = (leg for cycle in given.cycles.values() for leg in cycle.legs)
         plugged_in = any(isinstance(leg, Parked) and leg.power_w > 0.0 for leg in legs)
-        model = for_pack(model, current_limits=current_limits(given.vehicle, plugged_in=plugged_in))
+        # The car's limits fall as its cells age. Those of the least capacity are never too high.
+        least = (
+            given.vehicle.aged(min(scenario.ageing.since_start(1.0)[0], 1.0))
+            if scenario.ageing.fades
+            else given.vehicle
+        )
+        model = for_pack(model, current_limits=current_limits(least, plugged_in=plugged_in))
     if not scenario.per_cell:
         return model
     counts = {name: logged_cells(log.table) for name, log in given.logs.items()}

@@ -19,6 +19,7 @@ from .alarms import INJECTED
 from .columns import pieces
 from .cosim.port_map import Value
 from .metrics import FIGURES, FURTHER_FIGURES, QUANTITIES, TRIP_COLUMNS, WHOLE_RUN_S, scored_rows, scores
+from .sensors import PASSED
 
 Row = dict[str, Any]
 
@@ -150,7 +151,7 @@ class Case:
     def trace_pieces(self) -> Iterator[pd.DataFrame]:
         """Yield `trace` in pieces, for a run that is too long to hold."""
         true, measured = self.recording.true, self.recording.measured
-        signals = [name for name in measured if name in true and name != "power_w"]
+        signals = [name for name in measured if name in true and name not in (*PASSED, "power_w")]
         faulty = [name for name in signals if not np.array_equal(measured[name], true[name], equal_nan=True)]
         sensors = {name: measured[name] for name in ("time_s", *faulty)}
         for columns, sensed, outputs in zip(*map(pieces, (true, sensors, self.outputs)), strict=True):

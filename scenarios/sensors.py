@@ -12,7 +12,7 @@ from .spec.sensor_faults import Fault, Sensors
 #: Each signal that has a sensor, as its name and its unit.
 _SENSED = (("current", "a"), ("voltage", "v"), ("temperature", "c"))
 #: These come from the inverter or the controller itself, and pass unchanged.
-_PASSED = ("time_s", "motor_load", "speed_m_s", "asleep")
+PASSED = ("time_s", "motor_load", "speed_m_s", "asleep")
 _CLOCK_TOLERANCE_S = 1e-6
 _MIN_RESOLUTION = 1e-15
 #: A random dropout lasts at least this share of `dropout_s`.
@@ -138,7 +138,7 @@ class Measurement:
         steps = np.maximum(np.rint((time_s - before_s) / self._step_s), 1.0)
         is_one_step = steps == 1
         struck, lost = self._spikes(before_s, time_s) & is_one_step, self._dropouts(time_s) & is_one_step
-        measured = {name: true[name] for name in _PASSED if name in true}
+        measured = {name: true[name] for name in PASSED if name in true}
         for (signal, channel), hits in zip(self._channels.items(), struck, strict=True):
             if signal in true:
                 measured[signal] = channel.read(time_s, true[signal], steps, hits, lost)

@@ -306,7 +306,7 @@ class _Loop:
                 self._balance(car, self._pieces[-1])
 
     def _balance(self, car: Car, outputs: Mapping[str, Any]) -> None:
-        charge_ah = np.atleast_2d(per_cell(outputs, "cell_balance"))[-1]
+        charge_ah = np.atleast_2d(np.asarray(per_cell(outputs, "cell_balance")))[-1]
         # An FMU that has ended its run gives NaN, and so asks for nothing.
         car.balance(np.fmax(charge_ah, 0.0))
 

@@ -47,6 +47,8 @@ _FIRST_COLUMNS = (
     *(*(f"paper_{name}" for name in PaperFigures._fields), "trace_file"),
 )
 _COLUMNS = list(dict.fromkeys((*_FIRST_COLUMNS, *TRIP_COLUMNS, *COLUMNS, *FURTHER_COLUMNS)))
+#: About what one cell's five columns add to a row of a trace.
+_BYTES_A_CELL = 90
 
 
 def run(
@@ -226,7 +228,8 @@ def _check_disk(given: Conditions, out: StrPath | None) -> None:
     """Refuse a run whose traces would not fit, in the results or as they wait in temporary files."""
     scenario = given.scenario
     rows = sum(count_rows(x, given.car_step_s, every_row=scenario.every_row) for x in given.cycles.values())
-    size = rows // given.car_steps * max(len(entries(scenario)), 1) * BYTES_A_ROW
+    cells = given.vehicle.cells_series if scenario.per_cell else 0
+    size = rows // given.car_steps * max(len(entries(scenario)), 1) * (BYTES_A_ROW + _BYTES_A_CELL * cells)
     for folder, needed in (
         (out, size),
         (tempfile.gettempdir(), size // 2 if rows > MAX_ROWS_IN_MEMORY else 0),

@@ -36,7 +36,7 @@ from ..spec.scenario_file import load_scenario
 from ..spec.sweep_plan import Plan, read_plan
 from ..sweeps.folder import LEDGER, built_files, check_folder, sweep_fmus
 from ..sweeps.identity import Identity, digest
-from ..sweeps.job import BASIC_COLUMNS, RESULT_COLUMNS, Job, Outcome, Run
+from ..sweeps.job import BASIC_COLUMNS, RESULT_COLUMNS, Job, Outcome, Run, needs_watching
 from ..sweeps.ledger import Ledger
 from ..sweeps.local import LocalCores, usable_cores
 from ..sweeps.search import next_points
@@ -172,7 +172,7 @@ def sweep(
 
         if resumed < total:
             most = min(workers or usable_cores(), math.ceil((total - resumed) / width))
-            pool = cluster or stack.enter_context(LocalCores(most))
+            pool = cluster or stack.enter_context(LocalCores(most, not needs_watching(base, timeout_s)))
             fmus = sweep_fmus(base, plan, files, folder, ours, partial(_require_answers, given, plan, files))
             # Asking for the model also gives the notices about the wiring, which the workers keep quiet.
             sent = tuple(
@@ -257,7 +257,7 @@ def _rounds(
     tried = {first: np.empty((0, len(plan.draws))) for first in range(0, plan.points, plan.samples)}
     found: dict[int, float] = {}
     while (done := len(tried[0])) < plan.samples:
-        points = {}
+        points: dict[int, tuple[float, ...]] = {}
         for first, before in tried.items():
             values = np.array([found[first + k] for k in range(done)])
             chosen = next_points(before, values, plan.samples, (plan.seed,))

@@ -45,6 +45,7 @@ class PlantFile(NamedTuple):
     is_vehicle: bool
     pack: tuple[int, int, float] | None
     parameters: tuple[str, ...]
+    #: With `initial_temperature`, if it has that port.
     inputs: tuple[str, ...]
 
 
@@ -182,7 +183,11 @@ def read_plant(scenario: Scenario, files: Files) -> PlantFile:
         series, parallel, capacity = map(plant.declared, ("cells_series", "cells_parallel", "capacity"))
         pack = (int(series), int(parallel or 1), capacity) if series and capacity else None
         files["plant", scenario.plant.path] = PlantFile(
-            path.read_bytes(), plant.is_vehicle, pack, plant.parameters, plant.inputs
+            path.read_bytes(),
+            plant.is_vehicle,
+            pack,
+            plant.parameters,
+            (*plant.inputs, *filter(plant.takes, ["initial_temperature"])),
         )
     file: PlantFile = files["plant", scenario.plant.path]
     unheeded = [key for key in _for_the_plant(scenario, file) if key not in file.parameters]
@@ -202,6 +207,10 @@ def read_plant(scenario: Scenario, files: Files) -> PlantFile:
             scenario.ageing.model_dump(exclude_defaults=True)
             and not {"capacity_share", "resistance_factor"} <= {*file.inputs},
             "[ageing], as it lacks the inputs capacity_share and resistance_factor",
+        ),
+        (
+            scenario.initial_temperature_c is not None and "initial_temperature" not in file.inputs,
+            "initial_temperature_c, as it has no port initial_temperature",
         ),
         (scenario.per_cell, "per_cell, as it does not tell of each cell"),
         (

@@ -75,11 +75,14 @@ def built_files(scenario: Scenario, folder: Path) -> dict[str, Path]:
 
 
 def _for_training(scenario: Scenario, plan: Plan) -> Scenario:
-    """Return the scenario with training drives that span the swept temperatures."""
-    if scenario.training.ambient_c or "ambient_c" not in plan.grid | plan.draws:
-        return scenario
-    ambients = [float(value) for value in plan.extremes("ambient_c")]
-    return scenario.with_values({"training.ambient_c": (min(ambients), max(ambients))})
+    """Return the scenario with the swept temperatures for training, and the least swept capacity."""
+    swept, values = plan.grid | plan.draws, dict[str, object]()
+    if "ambient_c" in swept and not scenario.training.ambient_c:
+        ambients = [float(value) for value in plan.extremes("ambient_c")]
+        values["training.ambient_c"] = (min(ambients), max(ambients))
+    for key in swept.keys() & {"ageing.capacity_share", "ageing.final_capacity_share"}:
+        values[key] = min(plan.extremes(key))
+    return scenario.with_values(values)
 
 
 def sweep_fmus(

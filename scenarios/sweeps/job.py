@@ -1,4 +1,4 @@
-"""All that a worker needs for a sweep, and the runs themselves, which happen in a child process."""
+"""All that a worker needs for a sweep, and the runs themselves, which may happen in a child process."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
@@ -100,32 +100,55 @@ class Job:
         }
 
 
-class _Bench:
-    """The child's side: each FMU is unpacked once, and the last drive is kept for the next FMU."""
+def needs_watching(scenario: Scenario, timeout_s: float | None) -> bool:
+    """Return whether a run has a time limit or a stranger's code, which may crash or hang."""
+    return bool(timeout_s or scenario.fmus or scenario.plant or scenario.backend != "native")
 
-    def __init__(self, job: Job) -> None:
+
+class Bench(ExitStack):
+    """Where a job's runs happen. Each FMU is unpacked once into `folder`, and the last drive is kept."""
+
+    def __init__(self, job: Job, folder: str) -> None:
+        super().__init__()
         self.job, self._fmus = job, list[FmuUnderTest]()
         self._driven = lru_cache(1)(self._drive)
         self._cycles = conditions(job.scenario, job.files).cycles
         for number, (fmu, archive) in enumerate(zip(job.fmus, job.archives, strict=True)):
-            path = Path(tempfile.gettempdir(), f"{number}.fmu")
+            path = Path(folder, f"{number}.fmu")
             path.write_bytes(archive)
-            self._fmus.append(replace(fmu, path=path, is_isolated=False))
-
-    def drive(self, run: Run) -> tuple[Conditions, Recording]:
-        return self._driven(*self.job.place(run)[:2], run.shares)
+            self._fmus.append(self.enter_context(replace(fmu, path=path, is_isolated=False)))
 
     def _drive(self, point: int, cycle: str, shares: tuple[float, ...]) -> tuple[Conditions, Recording]:
         given = conditions(
             self.job.scenario.with_values(self.job.plan.values(point, shares)), self.job.files, self._cycles
         )
-        return given, recorded(given, cycle) if cycle in given.logs else drive(
-            given, cycle, self._fmus, is_isolated=False, with_log=False
-        )
+        if cycle in given.logs:
+            return given, recorded(given, cycle)
+        return given, drive(given, cycle, self._fmus, is_isolated=False, with_log=False)
 
-    def outcome(self, run: Run) -> Outcome:
-        (_, cycle, _), fmu = self.job.place(run), self._fmus[run.number % len(self._fmus)]
-        given, recording = self.drive(run)
+    def steps(self, runs: Sequence[Run]) -> Iterator[Outcome | TimeLimit]:
+        """Yield each run's outcome. The time limit is for the FMU alone, so it starts after the drive."""
+        for run in runs:
+            try:
+                driven = self._driven(*self.job.place(run)[:2], run.shares)
+            except InputError as error:  # Values that are each valid may be impossible together.
+                yield Outcome(self.job.row(run, str(error)))
+                continue
+            yield TimeLimit(self.job.timeout_s)
+            yield self._outcome(run, *driven)
+
+    def bundles(self, runs: Sequence[Run]) -> Iterator[list[Outcome]]:
+        """Yield the outcomes several at a time. To send each alone would add a third to a short run."""
+        bundle, began = list[Outcome](), time.monotonic()
+        for outcome in (one for one in self.steps(runs) if isinstance(one, Outcome)):
+            bundle.append(outcome)
+            if self.job.traces or time.monotonic() - began > _BUNDLE_S:
+                yield bundle
+                bundle, began = [], time.monotonic()
+        yield bundle
+
+    def _outcome(self, run: Run, given: Conditions, recording: Recording) -> Outcome:
+        cycle, fmu = self.job.place(run)[1], self._fmus[run.number % len(self._fmus)]
         try:
             case = co_simulate(given, cycle, fmu, recording, is_isolated=False)
         except InputError as error:
@@ -136,36 +159,20 @@ class _Bench:
         return Outcome(self.job.row(run, failure, **row), case.trace if self.job.traces else None)
 
 
-_benches: list[_Bench] = []
+_benches: list[Bench] = []
 
 
 def _set_up(job: Job) -> None:
     notices.disabled = True  # The client has said what there is to say, once.
-    _benches.append(_Bench(job))
+    _benches.append(Bench(job, tempfile.gettempdir()))
 
 
-def _outcomes(runs: Sequence[Run]) -> Iterator[Outcome | TimeLimit]:
-    """Yield each run's outcome. The time limit is for the FMU alone, so it starts after the drive."""
-    (bench,) = _benches
-    for run in runs:
-        try:
-            bench.drive(run)
-        except InputError as error:  # Values that are each valid may be impossible together.
-            yield Outcome(bench.job.row(run, str(error)))
-            continue
-        yield TimeLimit(bench.job.timeout_s)
-        yield bench.outcome(run)
+def _steps(runs: Sequence[Run]) -> Iterator[Outcome | TimeLimit]:
+    return _benches[0].steps(runs)
 
 
 def _bundles(runs: Sequence[Run]) -> Iterator[list[Outcome]]:
-    """Yield the outcomes several at a time. To send each alone would cost a third as much as a short run."""
-    bundle, began = list[Outcome](), time.monotonic()
-    for outcome in (one for one in _outcomes(runs) if isinstance(one, Outcome)):
-        bundle.append(outcome)
-        if time.monotonic() - began > _BUNDLE_S:
-            yield bundle
-            bundle, began = [], time.monotonic()
-    yield bundle
+    return _benches[0].bundles(runs)
 
 
 def perform(job: Job, runs: Sequence[Run], child: Child) -> Iterator[Outcome]:
@@ -176,8 +183,7 @@ def perform(job: Job, runs: Sequence[Run], child: Child) -> Iterator[Outcome]:
     child.setup = partial(_set_up, job)
     left, kills = deque(runs), 0
     car = f"The plant {Path(job.scenario.plant.path).name}" if job.scenario.plant else "The car's simulation"
-    # Where only our own code runs, no run needs watching. Should the child be lost, the rest go one by one.
-    if not (job.timeout_s or job.traces or job.scenario.fmus or job.scenario.plant):
+    if not needs_watching(job.scenario, job.timeout_s):  # If the child is lost, the rest go one by one.
         with suppress(ChildLostError):
             for outcome in itertools.chain.from_iterable(child.stream(_bundles, tuple(left))):
                 left.popleft()
@@ -185,7 +191,7 @@ def perform(job: Job, runs: Sequence[Run], child: Child) -> Iterator[Outcome]:
     while left:
         culprit = car
         try:
-            for outcome in child.stream(_outcomes, tuple(left)):
+            for outcome in child.stream(_steps, tuple(left)):
                 if isinstance(outcome, TimeLimit):
                     culprit = job.place(left[0])[2].name
                 else:

@@ -2,17 +2,19 @@
 
 import itertools
 import os
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
+from ...core.progress import muted, show_progress
 from ..cosim.isolation import Child
 
 # This module loads in no time, so that `head_start` can come before all slow imports.
 if TYPE_CHECKING:
-    from .job import Job, Outcome, Run
+    from .job import Bench, Job, Outcome, Run
 
 _MAX_DRIVES_A_REQUEST = 32
 _MAX_EARLY = 4
@@ -27,19 +29,44 @@ def usable_cores() -> int:
 
 @contextmanager
 def head_start(workers: int) -> Iterator[None]:
-    """Start a few of the `workers` of a sweep within the block, to load while this process does."""
+    """Start a few of the `workers` of a sweep within the block, to load while this process does.
+
+    It is one fewer than they, as this process may join in.
+    """
     with ExitStack() as stack:
         stack.callback(_early.clear)
-        _early.extend(stack.enter_context(Child(_JOB)) for _ in range(min(workers, _MAX_EARLY)))
+        _early.extend(stack.enter_context(Child(_JOB)) for _ in range(min(workers - 1, _MAX_EARLY)))
         yield
 
 
 class LocalCores(ExitStack):
-    """A child process for each worker. They start at once, and so load while the FMUs are built."""
+    """A child process for each worker. They start at once, and so load while the FMUs are built.
 
-    def __init__(self, workers: int) -> None:
+    With `joins_in`, this process is one of the workers, which spares the start of a Python.
+    """
+
+    def __init__(self, workers: int, joins_in: bool) -> None:
         super().__init__()
-        self._children = [self.enter_context(_early.pop() if _early else Child(_JOB)) for _ in range(workers)]
+        self._workers, self._joins_in = workers, joins_in
+        self._bench: Bench | None = None
+        children = range(workers - 1 if joins_in else workers)
+        self._children = [self.enter_context(_early.pop() if _early else Child(_JOB)) for _ in children]
+
+    def _here(self, job: "Job", runs: "list[Run]") -> "Iterator[Outcome]":
+        """Yield the outcomes of runs in this process, which is as quiet about them as a child."""
+        from .job import Bench
+
+        with muted():
+            if self._bench is None:
+                folder = self.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+                self._bench = self.enter_context(Bench(job, folder))
+        bundles = self._bench.bundles(runs)
+        while True:
+            with muted(), show_progress(None):
+                bundle = next(bundles, None)
+            if bundle is None:
+                return
+            yield from bundle
 
     def run(
         self, job: "Job", drives: "Iterator[list[Run]]", count: int, record: "Callable[[Outcome], None]"
@@ -53,7 +80,7 @@ class LocalCores(ExitStack):
             nonlocal count
             with lock:
                 # Fewer at a time towards the end, so that all workers finish together.
-                size = min(max(count // (4 * len(self._children)), 1), _MAX_DRIVES_A_REQUEST)
+                size = min(max(count // (4 * self._workers), 1), _MAX_DRIVES_A_REQUEST)
                 count -= size
                 return [run for runs in itertools.islice(drives, size) for run in runs]
 
@@ -66,9 +93,13 @@ class LocalCores(ExitStack):
                     with lock:
                         record(outcome)
 
-        with ThreadPoolExecutor(len(self._children)) as threads:
+        with ThreadPoolExecutor(self._workers) as threads:
             try:
                 pending = {threads.submit(work, child) for child in self._children}
+                while self._joins_in and not any(future.done() for future in pending) and (runs := take()):
+                    for outcome in self._here(job, runs):
+                        with lock:
+                            record(outcome)
                 while pending:
                     # Windows sees Ctrl-C only between waits.
                     ended, pending = wait(pending, 0.2, FIRST_EXCEPTION)
