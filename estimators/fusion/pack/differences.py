@@ -7,8 +7,8 @@ x  The cell's SOC less the mean when the mean cell is full (the balance); how mu
 F  The identity.
 Q  The balance drifts with time, by leaks and balancing, and the fade with the charge that is moved.
 H  From the voltage map at the cell's SOC. The measurement is the cell's voltage less the mean cell's.
-R  The channel's noise, and shares of the overpotential, of the recent steps of voltage, and of the
-   difference itself, as the map's slope is not exact.
+R  The channel's noise, the scatter of readings that are taken in turn, a share of the overpotential, and
+   one of the difference itself, as the map's slope is not exact.
 
 The lowest and the highest voltage of a pack get such a filter too. Each is not one cell's, but under load
 that of a cell with more resistance. So there the channel's error is a share of the overpotential's size.
@@ -32,7 +32,7 @@ LEAST_DIFFERENCE, GREATEST_DIFFERENCE = np.array([-1.0, -0.4, -0.5, -1.0]), np.a
 #: The resistance drifts ten times as fast as the first, with the cell's temperature.
 BALANCE_DRIFT, FADE_DRIFT = 0.0015, 0.002
 #: R, for a reading every `READING_S`. The overpotential's share grows by `MAP_SHARE` of the map's own error.
-READING_S, CHANNEL_NOISE_V, OVERPOTENTIAL_SHARE, MAP_SHARE, SWING_NOISE = 20.0, 0.0013, 0.008, 0.04, 0.15
+READING_S, CHANNEL_NOISE_V, OVERPOTENTIAL_SHARE, MAP_SHARE = 20.0, 0.0013, 0.008, 0.04
 #: The map's slope is off by this share.
 SLOPE_ERROR = 0.3
 #: H is a secant over at least this much SOC, which does not mistake a ripple of the map for its slope.
@@ -153,8 +153,8 @@ def corrected(
     )
 
 
-def measurement_noise(mean: MeanCell, swing_v: float, period_s: float) -> float:
+def measurement_noise(mean: MeanCell, scatter: float, period_s: float) -> float:
     """Return R in V², for a reading every `period_s` seconds. Readings close together share their errors."""
     share = OVERPOTENTIAL_SHARE + MAP_SHARE * mean.curves.cell.relative_error
-    noise = CHANNEL_NOISE_V**2 + (share * mean.overpotential_v) ** 2 + (SWING_NOISE * swing_v) ** 2
+    noise = CHANNEL_NOISE_V**2 + (share * mean.overpotential_v) ** 2 + scatter
     return noise * max(READING_S / period_s, 1.0)

@@ -22,8 +22,12 @@ from .leak import AWAKE_S, Leaks, no_leaks, waited, watched
 ROUND_SAMPLES = 20
 #: The C finds a median by this many halvings.
 MEDIAN_HALVINGS = 12
-#: A step of the mean cell's voltage is remembered for this long.
-SWING_S = 20.0
+#: A step of the mean cell's voltage and the readings' scatter are remembered for these times.
+SWING_S, SCATTER_S = 20.0, 300.0
+#: The extremes pass from cell to cell, so their scatter is not measured. It is this share of that step.
+EXTREME_SCATTER = 0.15
+#: The limits doubt a cell's difference in SOC by this share besides: its filter's errors are related.
+DIFFERENCE_DOUBT = 0.05
 
 
 class Ends(NamedTuple):
@@ -48,6 +52,8 @@ class Group(NamedTuple):
     #: The mean SOC when this round began, the time since, and the length of the last round.
     round_soc: float
     round_s: float = 0.0
+    #: The mean square of the residuals' recent changes, in V².
+    scatter: float = 0.0
     period_s: float = filters.READING_S
     #: The filter whose turn is next, and the time since the start or the last sleep.
     turn: int = 0
@@ -104,13 +110,17 @@ def measured(
 
     turns = slice(group.turn, group.turn + (math.ceil(count / ROUND_SAMPLES) if duration_s else count))
     is_fresh = checks.is_fresh(channels, mean_v) & bool(has_mean and not now.fault)
-    noise = filters.measurement_noise(mean, swing_v, group.period_s)
+    changes_v = np.where(group.channels.has_residual, channels.residual_v - group.channels.residual_v, 0.0)
+    scatter = max(group.scatter * SCATTER_S / (SCATTER_S + duration_s), float(np.mean(changes_v**2)))
+    scatter = scatter if group.leaks else (EXTREME_SCATTER * swing_v) ** 2
+    noise = filters.measurement_noise(mean, scatter, group.period_s)
     cells = _corrected(group.cells, turns, mean, readings_v - common_v, gains, noise, is_fresh)
     group = group._replace(
         channels=channels,
         cells=cells,
         mean_v=mean_v,
         swing_v=swing_v,
+        scatter=scatter,
         round_s=group.round_s + duration_s,
         turn=turns.stop,
     )
@@ -153,7 +163,8 @@ def _end_round(group: Group, soc: float) -> Group:
         x = cells.mean.copy()
         x[:, :CHANNEL] -= x[:, :CHANNEL].mean(axis=0)
         cells = cells._replace(mean=np.clip(x, filters.LEAST_DIFFERENCE, filters.GREATEST_DIFFERENCE))
-        leaks = watched(waited(leaks, group.round_s), cells.mean[:, BALANCE], _balance_std(cells), awake_s)
+        leaks, apart = waited(leaks, group.round_s), filters.soc_difference(cells.mean, soc)
+        leaks = watched(leaks, cells.mean[:, BALANCE], _balance_std(cells), apart, awake_s)
     full_socs = _full_socs(cells)
     empty_socs = full_socs - 1.0 / (1.0 + cells.mean[:, FADE])
     weakest, fullest = int(np.argmax(empty_socs)), int(np.argmin(full_socs))
@@ -207,9 +218,12 @@ def has_failed(group: Group) -> bool:
 def member(group: Group, now: CellState, index: int) -> CellState:
     """Return the state of one cell, with a resistance that errs high."""
     x, p = group.cells.mean[index], group.cells.covariance[index]
+    apart = float(filters.soc_difference(x, now.soc))
     return now._replace(
-        soc=now.soc + float(filters.soc_difference(x, now.soc)),
-        soc_std=math.sqrt(now.soc_std**2 + filters.soc_variance(p, now.soc)),
+        soc=now.soc + apart,
+        soc_std=math.sqrt(
+            now.soc_std**2 + filters.soc_variance(p, now.soc) + (DIFFERENCE_DOUBT * apart) ** 2
+        ),
         soh=now.soh / (1.0 + float(x[FADE])),
         resistance_factor=now.resistance_factor * float(_resistances(group)[index]),
     )

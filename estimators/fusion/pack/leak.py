@@ -14,8 +14,9 @@ from ....core.documents import Floats
 CHECK_S, AWAKE_S = 21600.0, 120.0
 #: Sound cells drift apart by no more than this much SOC a day: half a point a month.
 SOUND_DRIFT = 0.005 / 30.0
-#: A cell leaks once it has sunk by this much SOC. One check counts for at most half of it.
-LEAK_SOC = 0.03
+#: A cell leaks once it has sunk by this much SOC. One check counts for half of it at most, and for
+#: `LEAK_SOC` more with each `LONG_WAIT_S` since the last.
+LEAK_SOC, LONG_WAIT_S = 0.03, 14 * 86400.0
 
 
 class Leaks(NamedTuple):
@@ -38,8 +39,11 @@ def waited(leaks: Leaks, duration_s: float) -> Leaks:
     return leaks if leaks.waited_s < 0.0 else leaks._replace(waited_s=leaks.waited_s + duration_s)
 
 
-def watched(leaks: Leaks, balance: Floats, balance_std: Floats, awake_s: float) -> Leaks:
-    """Return the state after a check, if one is due. `balance` is each cell's SOC less the mean."""
+def watched(leaks: Leaks, balance: Floats, balance_std: Floats, apart: Floats, awake_s: float) -> Leaks:
+    """Return the state after a check, if one is due.
+
+    `balance` is each cell's SOC less the mean in a full pack, and `apart` is the same now.
+    """
     if awake_s < AWAKE_S or 0.0 <= leaks.waited_s < CHECK_S:
         return leaks
     # Above the mean nothing counts, as balancing bleeds the cells there.
@@ -47,9 +51,11 @@ def watched(leaks: Leaks, balance: Floats, balance_std: Floats, awake_s: float) 
     if leaks.waited_s < 0.0:
         return Leaks(low, leaks.sunk, 0, 0.0)
     level = np.clip(leaks.level, low, high)
-    sunk = leaks.sunk + np.minimum(leaks.level - level, LEAK_SOC / 2.0)
+    sunk = leaks.sunk + np.minimum(leaks.level - level, LEAK_SOC * (0.5 + leaks.waited_s / LONG_WAIT_S))
     sunk = np.maximum(sunk - SOUND_DRIFT * leaks.waited_s / 86400.0, 0.0)
     # Where a few cells rise, all the others seem to sink. Of several that leak, the lowest is named.
-    needed = np.where(np.arange(1, len(sunk) + 1) == leaks.cell, LEAK_SOC / 2.0, LEAK_SOC + sunk.mean())
-    leaking = np.flatnonzero(sunk > needed)
-    return Leaks(level, sunk, int(leaking[np.argmin(level[leaking])]) + 1 if leaking.size else 0, 0.0)
+    # The one that is named already stays so, unless it recovers or another is clearly lower.
+    is_named = np.arange(1, len(sunk) + 1) == leaks.cell
+    leaking = np.flatnonzero(sunk > np.where(is_named, LEAK_SOC / 2.0, LEAK_SOC + sunk.mean()))
+    rank = np.where(is_named, apart - LEAK_SOC, apart)[leaking]
+    return Leaks(level, sunk, int(leaking[np.argmin(rank)]) + 1 if leaking.size else 0, 0.0)

@@ -37,10 +37,12 @@ INLINE void note_implausible(cell_channel *self, real reading_v)
     self->reading_v = 0;
 }
 
-/* Takes a plausible reading. apart_v is the residual that the cell's filter expects. */
-INLINE void check_reading(cell_channel *self, const channel_context *all, real reading_v, real residual_v,
+/* Takes a plausible reading, and returns the change of a residual that was and stays sound, in V. apart_v is the
+   residual that the cell's filter expects. */
+INLINE real check_reading(cell_channel *self, const channel_context *all, real reading_v, real residual_v,
                           real apart_v)
 {
+    const bool had_residual = self->has_residual;
     const real last_v = self->residual_v;
     const real growth_v = maximum(residual_v - maximum(last_v, apart_v), minimum(last_v, apart_v) - residual_v);
 
@@ -67,6 +69,7 @@ INLINE void check_reading(cell_channel *self, const channel_context *all, real r
     } else {
         /* nothing is new */
     }
+    return had_residual ? (self->residual_v - last_v) : 0;
 }
 
 INLINE bool is_fresh(const cell_channel *self, real mean_v)

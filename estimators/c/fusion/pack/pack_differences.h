@@ -132,11 +132,10 @@ NOT_INLINED void correct_difference(cell_difference *self, const mean_cell *mean
     self->apart_v += slope_v * soc_difference(step, mean->soc);
 }
 
-INLINE real measurement_noise(const mean_cell *mean, real swing_v, real period_s)
+INLINE real measurement_noise(const mean_cell *mean, real scatter, real period_s)
 {
     const real share = PACK_OVERPOTENTIAL_SHARE + (PACK_MAP_SHARE * map_relative_error);
-    const real noise = square(PACK_CHANNEL_NOISE_V) + square(share * mean->overpotential_v) +
-                       square(PACK_SWING_NOISE * swing_v);
+    const real noise = square(PACK_CHANNEL_NOISE_V) + square(share * mean->overpotential_v) + scatter;
 
     return noise * maximum(PACK_READING_S / period_s, 1);
 }

@@ -23,6 +23,7 @@ typedef struct {
 #endif
     real mean_v;    /* V, the mean cell's last sound voltage */
     real swing_v;   /* V, the largest of its recent steps */
+    real scatter;   /* V2, the mean square of the residuals' recent changes */
     real round_soc; /* the mean SOC when this round began */
     real round_s;   /* s since then */
     real period_s;  /* s, the length of the last round */
@@ -159,7 +160,7 @@ NOT_INLINED void end_round(cell_group *self, real soc)
 #if CELL_COUNT > 0
     if (self->each_cell) {
         centre_differences(self);
-        watch_for_leaks(&self->leaks, self->cells, self->round_s, self->awake_s);
+        watch_for_leaks(&self->leaks, self->cells, soc, self->round_s, self->awake_s);
     }
 #endif
     for (int k = 0; k < self->count; k++) {
@@ -197,7 +198,7 @@ NOT_INLINED void measure_group(cell_group *self, const cell_state *now, const re
     const channel_context all = {self->mean_v, self->swing_v, step_v > 0, has_each_cell(self)};
     const real common_v = has_each_cell(self) ? common_voltage(self, readings_v, overpotential_v) : self->mean_v;
     const bool has_reference = has_each_cell(self) || has_mean;
-    const real noise = measurement_noise(&mean, self->swing_v, self->period_s);
+    real squared_changes = 0;
 
     for (int k = 0; k < self->count; k++) {
         cell_channel *channel = &self->channels[k];
@@ -206,11 +207,18 @@ NOT_INLINED void measure_group(cell_group *self, const cell_state *now, const re
             const real residual_v =
                 has_reference ? (unloaded_v(self, k, readings_v[k], overpotential_v) - common_v) : channel->residual_v;
 
-            check_reading(channel, &all, readings_v[k], residual_v, self->cells[k].apart_v);
+            squared_changes += square(check_reading(channel, &all, readings_v[k], residual_v, self->cells[k].apart_v));
         } else {
             note_implausible(channel, readings_v[k]);
         }
     }
+    if (has_each_cell(self)) {
+        self->scatter = maximum(self->scatter * PACK_SCATTER_S / (PACK_SCATTER_S + duration_s),
+                                squared_changes / (real)self->count);
+    } else {
+        self->scatter = square(PACK_EXTREME_SCATTER * self->swing_v);
+    }
+    const real noise = measurement_noise(&mean, self->scatter, self->period_s);
     for (int done = 0; (done < turns) && (self->turn < self->count); done++) {
         const cell_channel *channel = &self->channels[self->turn];
 
@@ -279,9 +287,11 @@ STAGE real resistance_of(const cell_group *self, int index)
 STAGE void make_member(const cell_group *self, int index, cell_state *one)
 {
     const cell_difference *cell = &self->cells[index];
+    const real apart = soc_difference(cell->x, one->soc);
+    const real variance = difference_variance(cell, one->soc) + square(PACK_DIFFERENCE_DOUBT * apart);
 
-    one->soc_std = square_root(square(one->soc_std) + difference_variance(cell, one->soc));
-    one->soc += soc_difference(cell->x, one->soc);
+    one->soc_std = square_root(square(one->soc_std) + variance);
+    one->soc += apart;
     one->soh /= 1 + cell->x[PACK_FADE];
     one->resistance_factor *= resistance_of(self, index);
 }

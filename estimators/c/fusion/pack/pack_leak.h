@@ -14,10 +14,12 @@ typedef struct {
     bool has_levels;        /* whether there has been a check */
 } leak_watch;
 
-RARE void check_for_leaks(leak_watch *self, const cell_difference *cells)
+RARE void check_for_leaks(leak_watch *self, const cell_difference *cells, real soc)
 {
     const real forgiven = PACK_SOUND_DRIFT * self->waited_s / 86400;
+    const real most = PACK_LEAK_SOC * (REAL(0.5) + (self->waited_s / PACK_LONG_WAIT_S));
     real mean_sunk = 0;
+    real least_rank = 1;
     int found = 0;
 
     for (int k = 0; k < CELL_COUNT; k++) {
@@ -27,13 +29,16 @@ RARE void check_for_leaks(leak_watch *self, const cell_difference *cells)
         const real before = self->has_levels ? self->level[k] : low;
 
         self->level[k] = clamp(before, low, high);
-        self->sunk[k] = maximum(self->sunk[k] + minimum(before - self->level[k], PACK_LEAK_SOC / 2) - forgiven, 0);
+        self->sunk[k] = maximum(self->sunk[k] + minimum(before - self->level[k], most) - forgiven, 0);
         mean_sunk += self->sunk[k] / CELL_COUNT;
     }
     for (int k = 0; k < CELL_COUNT; k++) {
-        const real needed = (self->cell == (k + 1)) ? (PACK_LEAK_SOC / 2) : (PACK_LEAK_SOC + mean_sunk);
+        const bool is_named = self->cell == (k + 1);
+        const real needed = is_named ? (PACK_LEAK_SOC / 2) : (PACK_LEAK_SOC + mean_sunk);
+        const real rank = soc_difference(cells[k].x, soc) - (is_named ? PACK_LEAK_SOC : 0);
 
-        if ((self->sunk[k] > needed) && ((found == 0) || (self->level[k] < self->level[found - 1]))) {
+        if ((self->sunk[k] > needed) && (rank < least_rank)) {
+            least_rank = rank;
             found = k + 1;
         }
     }
@@ -43,11 +48,11 @@ RARE void check_for_leaks(leak_watch *self, const cell_difference *cells)
 }
 
 /* Lets duration_s pass, and makes a check if one is due. */
-INLINE void watch_for_leaks(leak_watch *self, const cell_difference *cells, real duration_s, real awake_s)
+INLINE void watch_for_leaks(leak_watch *self, const cell_difference *cells, real soc, real duration_s, real awake_s)
 {
     self->waited_s += duration_s;
     if ((awake_s >= PACK_AWAKE_S) && (!self->has_levels || (self->waited_s >= PACK_CHECK_S))) {
-        check_for_leaks(self, cells);
+        check_for_leaks(self, cells, soc);
     }
 }
 
