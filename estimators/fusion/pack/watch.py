@@ -86,6 +86,11 @@ def pack_after_sleep(pack: Pack, duration_s: float) -> Pack:
     )
 
 
+def bled_soc(pack: Pack) -> float:
+    """Return the mean SOC that goes, unseen by the current sensor, if the cells are bled as was asked."""
+    return float(excess_soc(pack.group).mean()) if pack.group and pack.group.leaks else 0.0
+
+
 def usable_soc(group: Group | None, soc: float) -> float:
     """Return the mean `soc` on a scale from the first cell empty to the first cell full."""
     return (soc - group.ends.empty_soc) / usable_span(group) if group else soc

@@ -134,6 +134,21 @@ INLINE void pack_sleep(pack_state *self, real duration_s)
     group_sleep(&self->group, duration_s);
 }
 
+/* The mean SOC that goes, unseen by the current sensor, if the cells are bled as was asked. */
+INLINE real bled_soc(const pack_state *self)
+{
+    real sum = 0;
+
+    if (has_each_cell(&self->group)) {
+        const real last = last_full_soc(&self->group);
+
+        for (int k = 0; k < self->group.count; k++) {
+            sum += excess_soc(&self->group, k, last) / (real)self->group.count;
+        }
+    }
+    return sum;
+}
+
 INLINE void read_pack(const pack_state *self, real soc, estimate *out)
 {
     const value_range socs = soc_extremes(&self->group, soc);
