@@ -1,4 +1,4 @@
-"""How socfmu 0.2 marked a controller's saved state as its model's. Nothing here may change.
+"""How socfmu 0.2 marked a controller's saved state as its model's. A test holds the result fixed.
 
 The mark is a CRC-32 of the precision, the code and the constants. A state with the right mark continues
 exactly, for each estimator whose own state is as it was then.
@@ -11,6 +11,7 @@ import numpy as np
 from ..estimators.c_source import definition
 from ..estimators.model import Model, accepted_range, plausible_voltage
 from ..estimators.runs import CELL_SIGNALS, SIGNALS
+from ..estimators.variables.table import PORTS
 
 #: The CRC of all before the constants, in single and in double precision.
 _CODE = {
@@ -24,14 +25,9 @@ _CODE = {
 }
 _STATUS = ("OUTSIDE_TRAINING_RANGE", "SAMPLE_REJECTED", "INPUT_NOT_FINITE", "LABEL_IGNORED", "NOT_STARTED")
 _RANGES = {
-    "initial_soc": (-1e30, 1, -1e30),
-    **dict.fromkeys(("cells_series", "cells_parallel"), (1, 1e6, 1)),
-    "capacity": (1e-9, 1e9, 1e-9),
-    "power_horizon": (1e-6, 1e6, 1e-6),
-    **dict.fromkeys(("cell_voltage_min", "cell_voltage_max"), (1e-3, 1e6, 1e-3)),
-    "initial_soh": (0.2, 1.5, -1),
-    "initial_resistance_factor": (0.1, 10, -1),
-    "initial_current_offset": (-1e9, 1e9, -1e9),
+    port.name: (port.valid.low, port.valid.high, port.valid.unknown or port.valid.low)
+    for port in PORTS
+    if port.causality == "parameter" and port.struct and port.valid
 }
 
 
