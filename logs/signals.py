@@ -6,7 +6,10 @@ from functools import cache
 
 REQUIRED = ("time_s", "current_a", "voltage_v")
 #: True values that a simulated log may hold, to score an estimator against. Only these names are read.
-_TRUTHS = ("resistance_factor", "energy_remaining_wh", "discharge_power_limit_w", "charge_power_limit_w")
+_TRUTHS = (
+    *("resistance_factor", "energy_remaining_wh", "discharge_power_limit_w", "charge_power_limit_w"),
+    "soce",
+)
 #: The lowest and the highest of a pack's cells, and of its probes.
 EXTREMES = (("cell_voltage_min_v", "cell_voltage_max_v"), ("temperature_min_c", "temperature_max_c"))
 OPTIONAL = (
@@ -156,7 +159,7 @@ _TABLE = (
         (
             f"(?:{_BATTERY}|true|reference|ref|cell)(?:soc|stateofcharge|荷电状态)(?:true|ref|reference|actual)?",
         ),
-        "^soc(?!k|i)|soc(?:percent|pct)?$|stateofcharge",
+        "^soc(?!k|i|e$)|soc(?:percent|pct)?$|stateofcharge",
     ),
     Signal("cell_voltage_min_v", "cell_voltage_min", "voltage", _extreme(_LOWEST, _VOLTS)),
     Signal("cell_voltage_max_v", "cell_voltage_max", "voltage", _extreme(_HIGHEST, _VOLTS)),
