@@ -21,9 +21,10 @@ _MAX_STD, _MAX_MISS_V = 0.03, 0.04
 _FEW = 0.1
 #: The slope of the OCV, in V for the whole range of SOC: of a plateau at most, and of its ends at least.
 _FLAT_V, _STEEP_V = 0.3, 1.0
-#: Above the logs, the OCV rises to full at about the slope of their top, or this least one; give
-#: or take a share.
-_TOP_SOC, _MIN_TOP_SLOPE_V, _TOP_SLOPE_STD = 0.15, 0.9, 0.3
+#: Above the logs the OCV rises to full a little more steeply than at their top, and at least at this slope.
+_TOP_SOC, _STEEPENING, _MIN_TOP_SLOPE_V = 0.15, 1.15, 1.0
+#: The doubt of that slope, as a share.
+_TOP_SLOPE_STD = 0.3
 #: The doubt of a full cell's voltage, as its user knows it.
 _FULL_STD_V = 0.005
 #: A cell with a plateau is full this far above it. That far below, it is at this SOC, give or take as much.
@@ -137,7 +138,7 @@ def _full_at(fit: VoltageFit, is_placed: np.ndarray, full_v: float) -> tuple[flo
         top, top_v = float(np.median(fit.first_soc[starts[highest]])), float(np.median(volts[highest]))
     else:
         top_v = float(np.interp(top, fit.knots, np.maximum.accumulate(fit.ocv_v)))
-    slope_v = max(float(fit.slope_v(np.array([top]), _TOP_SOC)[0]), _MIN_TOP_SLOPE_V)
+    slope_v = max(_STEEPENING * float(fit.slope_v(np.array([top]), _TOP_SOC)[0]), _MIN_TOP_SLOPE_V)
     beyond = (full_v - top_v) / slope_v
     return top + beyond, float(np.hypot(_TOP_SLOPE_STD * beyond, _FULL_STD_V / slope_v)), top_v
 

@@ -136,7 +136,7 @@ def _check_axis(placing: Placing, low: float, high: float, full_v: float) -> Non
             f"lies on a plateau at {placing.plateau_v:.2f} V",
         )
     else:
-        is_wrong = high > 1.0 + _SLACK or low < -_SLACK - 2.0 * placing.axis_std
+        is_wrong = high > 1.0 + _SLACK or low < -_SLACK - min(2.0 * placing.axis_std, _SLACK)
         shown = f"reaches {placing.top_v:.2f} V at rest, and would run from SOC {low:.2f} to {high:.2f}"
     if is_wrong:
         raise InputError(

@@ -28,8 +28,8 @@ from ..report.estimates import estimates_page, thinned_outputs
 _VOLTAGE_MARGIN = 1.1
 #: The user is warned of a flag that is set in this share of a log's rows.
 _NOTABLE_SHARE = 0.2
-#: What a log that starts afresh is told of the one before: each parameter, and the output that gives it.
-_CARRIED = {"initial_soh": "soh", "initial_resistance_factor": "resistance_factor"}
+#: Where nothing tells the time between two logs, it is taken to be this long: the SOC is then found anew.
+_UNKNOWN_PAUSE_S = 3e7
 #: The deviation of an estimator that gives none: what it settles to, and what it starts with and
 #: loses in a time.
 _ASSUMED_STD, _STARTING_STD, _SETTLING_S = 0.02, 0.03, 600.0
@@ -165,8 +165,8 @@ def estimate(
 ) -> Estimation:
     """Run a model over one battery's logs in the order of their dates, and write every output and a report.
 
-    A gap is a sleep, and so is the time between two logs whose dates are known. Any other log starts afresh,
-    with the health that the one before ended with. Only one log is in memory at a time.
+    A gap is a sleep, and so is the time between two logs. Where that time is not known, the SOC is found anew
+    and the health is kept. Only one log is in memory at a time.
 
     Args:
         model: A model, or its file.
@@ -213,8 +213,8 @@ def estimate(
     is_long = sum(span.last_s - span.first_s for span in spans.values()) > 4000 * model.sample_time_s
     pack |= {"outputs": "all", "compiled": (is_long and model.estimator == "fusion") or None}
 
-    rows, traces, start = [], [], {"initial_soc": initial_soc}
-    player, end_s, elapsed_s = None, 0.0, 0.0
+    rows: list[dict[str, Any]] = []
+    traces, end_s, elapsed_s = [], 0.0, 0.0
     with atomic_folder(out) as folder:
         for place in track(order.order, "Estimating"):
             number = numbers[place]
@@ -222,13 +222,13 @@ def estimate(
             if len(spans) > 1:  # A single log is still at hand.
                 with muted():
                     log = read_log(sources[number], read_options)
-            if player is None or begin_s is None or not order.is_exact or begin_s < end_s:
-                player, pause_s = Player(model, **start, **pack), 0.0
-            else:
-                pause_s = begin_s - end_s
+            is_timed = begin_s is not None and order.is_exact and begin_s >= end_s
+            pause_s = (begin_s or 0.0) - end_s if is_timed else _UNKNOWN_PAUSE_S
+            # An estimator that knows no sleep has no health to carry either.
+            if not rows or not (is_timed or model.parameters.defines("sleep")):
+                player, pause_s = Player(model, initial_soc=None if rows else initial_soc, **pack), 0.0
             inputs, is_own = _with_sleeps(log.drop(columns="soc", errors="ignore"), pause_s)
-            outputs = player.play(inputs, pause_s - (span.first_s - inputs["time_s"].iloc[0]))
-            start = {key: float(outputs[port].iloc[-1]) for key, port in _CARRIED.items() if port in outputs}
+            outputs = player.play(inputs, max(pause_s - span.first_s + inputs["time_s"].iloc[0], 0.0))
             if smooth:
                 _smooth(
                     outputs, inputs, capacity_ah or model.capacity_ah, cells_parallel or model.cells_parallel
