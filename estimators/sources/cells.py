@@ -24,6 +24,8 @@ _TYPICAL_DROP_V = 0.08
 _SHARES = np.array([0.7, 0.22, 0.35, 0.45])
 _ACTIVATION_K = np.array([2200.0, 5000.0, 3000.0, 3000.0])
 _TIME_CONSTANTS_S = np.array([3.0, 35.0, 400.0])
+#: How much of each pair's resistance shows in a 10 s pulse.
+_IN_PULSE = 1.0 - np.exp(-10.0 / _TIME_CONSTANTS_S)
 #: Half the hysteresis of a cell with a plateau, whose OCV has a smaller slope than this in V.
 _PLATEAU_HYSTERESIS_V, _FLAT_V = 0.012, 0.3
 #: An empty cell rests at about this share of its middle voltage, and may be discharged down to that share.
@@ -87,7 +89,7 @@ def _parts(temperature_c: float) -> Floats:
 
 def _room_resistance_ohm(curve: Curve) -> Floats:
     """Return the 10 s resistance at 25 °C that the curve implies, at each of `_SOC`."""
-    in_pulse = _parts(curve.temperature_c) @ np.append(1.0, 1.0 - np.exp(-10.0 / _TIME_CONSTANTS_S))
+    in_pulse = _parts(curve.temperature_c) @ np.append(1.0, _IN_PULSE)
     return np.asarray(np.interp(_SOC, curve.soc, curve.resistance_ohm) / in_pulse)
 
 
@@ -104,6 +106,9 @@ def sheet_cell(curves: Sequence[Curve], capacity_ah: float) -> Cell:
     if given := [curve for curve in curves if not np.isnan(curve.resistance_ohm).any()]:
         room_ohm = _over_temperature(axis_c, given, [_room_resistance_ohm(curve) for curve in given])
     r0_ohm, *rc_ohm = np.transpose([_parts(degrees) for degrees in axis_c])[:, :, None] * room_ohm
+    # A high resistance is mostly ohmic, so the polarisation grows less than the whole. R0 makes up for that.
+    share = min(np.sqrt(_TYPICAL_DROP_V / capacity_ah / np.median(room_ohm)), 1.0)
+    r0_ohm = r0_ohm + (1.0 - share) * np.tensordot(_IN_PULSE, rc_ohm, 1)
     is_flat = np.median(np.diff(ocv_v) / np.diff(_SOC)) < _FLAT_V
     return Cell(
         capacity_ah=capacity_ah,
@@ -111,7 +116,7 @@ def sheet_cell(curves: Sequence[Curve], capacity_ah: float) -> Cell:
         temperature_c=axis_c,
         ocv_v=ocv_v,
         r0_ohm=r0_ohm,
-        rc_resistance_ohm=np.array(rc_ohm),
+        rc_resistance_ohm=share * np.array(rc_ohm),
         rc_time_constant_s=np.multiply.outer(_TIME_CONSTANTS_S, np.ones_like(ocv_v)),
         min_voltage_v=min(round(_CUT_OFF_SHARE * np.median(ocv_v), 1), ocv_v.min()),
         max_voltage_v=max(ocv_v.max() + 0.015, 1.09 * np.median(ocv_v) if is_flat else 0.0),
