@@ -1,10 +1,12 @@
 """What a pack's cells cost: the FMU's mean step from a C host, and the controller's RAM and flash.
 
 Needs gcc. A step sets the inputs, steps, and gets `soc_min`. The model is trained as in fmu_step.py.
+`--steps-only` leaves out the controller, which takes minutes.
 """
 
 import ctypes
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -59,6 +61,7 @@ def sizes(model: Model, folder: Path, cells: int, per_cell: bool) -> str:
 
 
 def main() -> None:
+    with_sizes = "--steps-only" not in sys.argv
     logs = training_logs()
     model, log = train("fusion", logs, 3.0, hold_back=False), logs[len(logs) // 2].iloc[:ROWS]
     cases = [("mean", 96), ("extremes", 96), *(("cells", count) for count in (24, 96, 400))]
@@ -77,7 +80,9 @@ def main() -> None:
         print("| Wired | Cells | Step, µs | Over the plain step | RAM, kB | Flash, kB |")
         print("| --- | ---: | ---: | ---: | ---: | ---: |")
         for (wired, cells), step_s in zip(cases, least_s, strict=True):
-            size = sizes(model, folder / f"c_{wired}{cells}", cells, wired == "cells")
+            size = (
+                sizes(model, folder / f"c_{wired}{cells}", cells, wired == "cells") if with_sizes else " | "
+            )
             print(
                 f"| {wired} | {cells} | {step_s * 1e6:.2f} | {step_s / least_s[0]:.1f} | {size} |", flush=True
             )

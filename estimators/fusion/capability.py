@@ -32,7 +32,10 @@ HALVINGS, MOST_TRIES, UNUSED_ROOM, MAX_LOAD = 5, 12, 0.004, 100.0
 GAUSS_PLACES, GAUSS_WEIGHTS = 0.5 + 0.15**0.5 * np.array([-1.0, 0.0, 1.0]), np.array([5.0, 8.0, 5.0]) / 18.0
 #: The power limits take the overpotential this much larger, and more for each kelvin colder than training.
 POWER_MARGIN, POWER_MARGIN_PER_K = 0.04, 0.02
-#: They move SOC to the safe side by at most this share of the way to its end, or by `STEEP_END_SOC`.
+#: A cell whose voltage in training was this far from linear in its load is no circuit. Its resistance may
+#: rise beyond those loads, as its electrolyte runs out: for each unit more, by this share of the load.
+LINEAR_MISFIT, STEEPENING_GAIN = 0.05, 2.5
+#: The limits move SOC to the safe side by at most this share of the way to its end, or by `STEEP_END_SOC`.
 ROOM_SHARE, STEEP_END_SOC = 0.7, 0.1
 
 
@@ -147,6 +150,7 @@ class Pulse(NamedTuple):
     #: The greatest load of this sign in training, and the factor on the overpotential.
     seen_load: float
     margin: float
+    steepening: float
 
 
 def pulse_of(cell: VoltageMap, now: CellState, horizon_s: float, sign: float) -> Pulse:
@@ -166,7 +170,20 @@ def pulse_of(cell: VoltageMap, now: CellState, horizon_s: float, sign: float) ->
         soc_per_load=horizon_s / 3600.0 / now.soh,
         seen_load=max(sign * float(cell.ranges[int(sign > 0.0), 0]), cell.usual_load),
         margin=(1.0 + POWER_MARGIN + cell.relative_error) * colder,
+        steepening=steepening(cell),
     )
+
+
+def steepening(cell: VoltageMap) -> float:
+    """Return the share by which the resistance rises with each further multiple of the loads of training."""
+    curves, kept = cell.isotherm(float(cell.ranges[:, 2].mean())), retention(10.0)
+    rested = CellState(0.5, 0.0, 1.0, 1.0, 0.0, 0.0, 0.0, RELAXED, 0.0)
+    idle_v, light_v, heavy_v = (
+        float(voltage_at(curves, rested.soc, terms_after(cell, rested, load, kept), 1.0)[0])
+        for load in np.array([0.0, 0.25, 1.0]) * max(float(cell.ranges[1, 0]), cell.usual_load)
+    )
+    bend = abs(4.0 * (idle_v - light_v) / (idle_v - heavy_v) - 1.0) if heavy_v < idle_v else 1.0
+    return min(max(STEEPENING_GAIN * (bend + cell.relative_error - LINEAR_MISFIT), 0.0), 1.0)
 
 
 def pulse_voltage(pulse: Pulse, load: float) -> float:
@@ -174,7 +191,9 @@ def pulse_voltage(pulse: Pulse, load: float) -> float:
     cell, now, sign = pulse.curves.cell, pulse.now, pulse.sign
     # Beyond the loads of training, the resistance is not trusted to fall any further.
     tried = terms_after(cell, now, sign * min(load, pulse.seen_load), pulse.kept)
-    terms = pulse.idle + (tried - pulse.idle) * pulse.margin * max(load / pulse.seen_load, 1.0)
+    beyond = max(load / pulse.seen_load, 1.0)
+    gain = pulse.margin * beyond * (1.0 + pulse.steepening * (beyond - 1.0))
+    terms = pulse.idle + (tried - pulse.idle) * gain
     moved = load * pulse.soc_per_load
     terms[HYSTERESIS] += (1.0 - math.exp(-moved / cell.hysteresis_swing)) * (sign - terms[HYSTERESIS])
     return float(voltage_at(pulse.curves, pulse.soc - sign * moved, terms, now.resistance_factor)[0])

@@ -148,6 +148,7 @@ class Fusion(Estimator):
             "SOC_POINTS": len(self.cell.soc),
             "nominal_ah": self.capacity_ah,
             "energy_losses": self._energy_losses,
+            "resistance_steepening": capability.steepening(self.cell),
             "HAS_CURRENT_LIMITS": int(table is not None),
             **(
                 {"LIMITS_TEMPERATURES": table.temperature_c.size, "LIMITS_SOCS": table.soc.size}

@@ -170,7 +170,8 @@ NOT_INLINED void begin_pulse(pulse *out, const cell_state *now, real horizon_s, 
 /* The voltage in V at the end of the pulse, if its C-rate has the size `load`. */
 NOT_INLINED real pulse_voltage(const pulse *self, real load)
 {
-    const real gain = self->margin * maximum(load / self->seen_load, 1);
+    const real beyond = maximum(load / self->seen_load, 1);
+    const real gain = self->margin * beyond * (1 + (resistance_steepening * (beyond - 1)));
     const real moved = load * self->soc_per_load;
     real terms[TERMS];
 
