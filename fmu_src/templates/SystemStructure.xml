@@ -39,7 +39,7 @@
     <ssd:Annotations>
       <ssc:Annotation type="org.openmodelica">
         <oms:Annotations>
-          <oms:SimulationInformation resultFile="result.csv" loggingInterval="0"/>
+          <oms:SimulationInformation resultFile="result.csv" loggingInterval="0" bufferSize="1"/>
         </oms:Annotations>
       </ssc:Annotation>
     </ssd:Annotations>
