@@ -4,6 +4,7 @@ The car is given a trip's speed, its mean ambient and its first temperatures. Th
 fit all trips, and the errors with each trip left out of the fit.
 """
 
+import argparse
 import os
 import sys
 from collections.abc import Callable, Mapping
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from socfmu.vehicle import Cycle, load_vehicle, simulate
+from socfmu.vehicle import Cycle, load_cycle, load_vehicle, simulate
 
 _CAR = load_vehicle("bmw-i3", {"thermal": {}})
 
@@ -88,7 +89,36 @@ def print_time_constant(trips: list[pd.DataFrame]) -> None:
     )
 
 
+def plot(path: Path) -> None:
+    """Draw `generic-bev` on its way to a fast charge at 0 °C, with and without preconditioning."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8.4, 4.4), layout="constrained")
+    above, below = figure.subplots(2, sharex=True)
+    car = load_vehicle("generic-bev", {"thermal.pack_heater_w": 5000})
+    for label, goal_c in (("Not preconditioned", None), ("precondition_c = 30", 30)):
+        way = load_cycle("hwfet").repeated(2).preconditioned(goal_c)
+        trip = simulate(
+            Cycle.chain(way, Cycle.charge(power_w=170e3, to_soc=0.8)), car, ambient_c=0, initial_soc=0.27
+        )
+        minutes, charge_s = trip.log["time_s"] / 60, trip.duration_s - way.duration_s
+        label += (
+            f": charges in {charge_s / 60:.0f} min, pack heater {trip.audit.uses_kwh['pack heater']:.1f} kWh"
+        )
+        above.plot(minutes, trip.log["temperature_c"], label=label)
+        below.plot(minutes, trip.log["soc"])
+    above.set(ylabel="Pack, °C")
+    below.set(xlabel="Time, min", ylabel="SOC")
+    figure.legend(loc="outside upper center", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw a preconditioned fast charge instead")
+    if path := parser.parse_args().plot:
+        plot(path)
+        return
     folder = Path(os.environ.get("SOCFMU_DATA", ""), "bmw_i3_thermal")
     if not folder.is_dir():
         sys.exit("Set SOCFMU_DATA to a folder that holds bmw_i3_thermal/*.csv: see docs/data.md.")

@@ -139,6 +139,9 @@ class PlantCar:
         if isinstance(leg, Parked) and leg.duration_s is None:
             yield from ((step_s, demand, still) for demand in self._charging(leg))
             return
+        has_thermal = self._vehicle.thermal if self._car else "heater_power" in self._plant.fmu.outputs
+        if has_thermal and isinstance(leg, Drive):
+            leg = leg.with_own_climate()
         for block in orders(leg, step_s, self._grid_s, self.row["time_s"], 0.0, _BATCH_STEPS):
             for target, grade, load_w, ticks in block.tolist():
                 (out_w, in_w), known = self._limits, {"target_speed_m_s": target, "grade": grade}

@@ -4,7 +4,6 @@ import math
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -418,8 +417,8 @@ class Car:
                 return
             self._set_leg(leg)
             start_s, own_load_w = self.sample.time_s, self.vehicle.auxiliary_power_w
-            if self.vehicle.thermal and isinstance(leg, DriveWithClimate):
-                leg = replace(leg, auxiliary_power_w=np.zeros_like(leg.time_s))
+            if self.vehicle.thermal and isinstance(leg, Drive):
+                leg = leg.with_own_climate()
             for block in orders(leg, step_s, self._grid_s, start_s, own_load_w, size):
                 buffer[: block.size] = block.ravel()
                 is_whole = self._under(control, len(block)) if control else self._advance(0, len(block))

@@ -112,8 +112,8 @@ class Journey:
 
     def set_to_bleed(self, group_ah: Floats) -> None:
         """Say what balancing is still to take from each group."""
-        groups = np.frombuffer(self._run.car.pack.state)[pack_at.FIRST_GROUP :]
-        groups[pack_at.TO_BLEED :: pack_at.GROUP_SIZE] = group_ah / self.vehicle.cells_parallel
+        each_ah = array("d", (group_ah / self.vehicle.cells_parallel).tobytes())
+        self._run.car.pack.state[pack_at.FIRST_GROUP + pack_at.TO_BLEED :: pack_at.GROUP_SIZE] = each_ah
 
     def rewrite_first_row(self) -> None:
         """Let row 0 show what was set since it was written, if it is still the only row."""

@@ -34,8 +34,10 @@ RARE const char *model_initialise(model_state *state, model_link link, double *v
     clear_bytes(state, sizeof *state);
     for (size_t i = 0; i < COUNT_OF(car_ranges); i++) {
         const double *range = car_ranges[i].range;
+        const double given = value[car_ranges[i].port];
 
-        if (!in_range(value[car_ranges[i].port], range[0], range[1], range[2])) {
+        /* Some hosts write a start value back by way of single precision. */
+        if (!in_range(given, range[0], range[1], range[2]) && given != (double)(float)range[2]) {
             return car_ranges[i].rule;
         }
     }

@@ -181,7 +181,7 @@ def _has_negative_load(car: VehicleNumbers, top_speed_m_s: float) -> bool:
 
 
 def _or_ambient(temperature_c: float, given: Setting) -> float:
-    return given.ambient_temperature if temperature_c <= AT_AMBIENT_C else temperature_c
+    return given.ambient_temperature if temperature_c <= AT_AMBIENT_C + 1 else temperature_c
 
 
 def _limit(power_w: float, own: Buffer, is_limited: int) -> float:

@@ -11,7 +11,6 @@ from ...estimators.model import Model, load_model
 from ...estimators.variables.port import Port, numbered
 from ...vehicle import Cycle, Vehicle, load_cycle
 from ...vehicle.cycles import Drive
-from ...vehicle.cycles.cycle import DriveWithClimate
 from ...vehicle.plant import current_limits
 from .. import native
 from ..archive import export, write_archive
@@ -85,7 +84,7 @@ def export_system(
         fmus = {name: Path(folder, f"{name}.fmu") for name in ("driver", "car", "estimator")}
         export_vehicle(vehicle, fmus["car"], platforms=chosen, backend="native", parameters=of_cycle | starts)
         export(model, fmus["estimator"], platforms=chosen, parameters=pack, current_limits=limits)
-        _export_driver(drive, vehicle, fmus["driver"], chosen)
+        _export_driver(drive.with_own_climate() if vehicle.thermal else drive, fmus["driver"], chosen)
         described = {name: read_model_description(fmu).modelVariables for name, fmu in fmus.items()}
         files = {f"resources/{fmu.name}": fmu.read_bytes() for fmu in fmus.values()}
 
@@ -119,10 +118,8 @@ def export_system(
     return path
 
 
-def _export_driver(drive: Drive, vehicle: Vehicle, path: Path, platforms: list[str]) -> None:
+def _export_driver(drive: Drive, path: Path, platforms: list[str]) -> None:
     speeds, grades, loads = drive.demand(_STEP_S)
-    if vehicle.thermal and isinstance(drive, DriveWithClimate):
-        loads[:] = 0.0
     arrays = (
         array_text(name, values.tolist())
         for name, values in (("speeds", speeds), ("grades", grades), ("loads", loads))

@@ -156,7 +156,8 @@ def test_a_car_with_every_part_drives_preconditions_ages_and_charges_as_in_pytho
 
 def test_an_empty_car_goes_on_after_a_charge(car, host):
     fmu = host(car)
-    fmu.start(initial_soc=0.01)
+    fmu.start(initial_soc=0.01, initial_temperature=float(np.float32(-273.15)))
+    assert fmu.get("temperature") == 25
     fmu.step(600.0, target_speed=30.0)
     assert fmu.get("end_reason") > 0
     fmu.step(1800.0, charge_power=11e3)

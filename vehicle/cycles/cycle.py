@@ -64,6 +64,10 @@ class Drive:
         )
         return np.interp(edges[1:], time, self.speed_m_s[rows]), grade, power_w
 
+    def with_own_climate(self) -> "Drive":
+        """Return the drive for a car that heats and cools itself."""
+        return self
+
     @cached_property
     def _integrals(self) -> list[tuple[float, Floats]]:
         """For grade and power: the last value, which holds after the end, and the integral of the rest."""
@@ -75,6 +79,9 @@ class Drive:
 
 class DriveWithClimate(Drive):
     """A measured drive whose auxiliary power is that of its heater and cooler."""
+
+    def with_own_climate(self) -> Drive:
+        return replace(self, auxiliary_power_w=np.zeros_like(self.time_s))
 
 
 @dataclass(frozen=True)
