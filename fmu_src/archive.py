@@ -5,8 +5,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..core.compiler import this_platform
 from ..core.errors import InputError, unknown
 from ..core.output import StrPath, atomic_file, check_writable
+from ..core.progress import notices
 from ..estimators.c_source import generated_files, weights_header
 from ..estimators.interface import SIGNALS
 from ..estimators.model import Model, header_to_json
@@ -53,6 +55,9 @@ def choose_build(
     is_native = backend == "native"
     if backend not in BACKENDS:
         raise unknown("back end", backend, BACKENDS)
+    if fmi is None and is_native and not platforms and this_platform() == "linux-arm64":
+        notices.info("Few hosts find an arm64 binary in FMI 2, so this FMU uses FMI 3.")
+        fmi = 3
     if fmi not in (None, 2, 3):
         raise InputError(f"The FMI version must be 2 or 3, not {fmi}.")
     fmi = int(fmi or 2)
@@ -97,7 +102,7 @@ def export(
             default is this machine's.
         name: The model's name, from which its identifier is made. The default is the stem of `path`.
         learning: Whether an online learner keeps its label ports and what only learning needs.
-        fmi: The version of FMI, 2 or 3. The default is 2.
+        fmi: The version of FMI, 2 or 3. The default is 2, but 3 for the own platform of arm64 Linux.
         cells_series: The start value of the cells in series. The default is that of training.
         cells_parallel: The same for the cells in parallel.
         parameters: Start values of other parameters, by their names and in their units in the FMU.

@@ -131,5 +131,7 @@ def test_an_arm64_machine_does_not_write_its_binary_to_linux64(trained, tmp_path
         with zipfile.ZipFile(export(trained("coulomb"), tmp_path / "a.fmu", platforms=platforms)) as archive:
             machines |= {n: archive.read(n)[18] for n in archive.namelist() if n.startswith("binaries/")}
     assert machines == {"binaries/aarch64-linux/a.so": 183, "binaries/linux64/a.so": 62}  # ELF's numbers
-    with pytest.raises(InputError, match="--fmi 3"):
-        export(trained("coulomb"), tmp_path / "a.fmu", fmi=2)
+    for fmi, version in ((None, b'fmiVersion="3.0"'), (2, b'fmiVersion="2.0"')):
+        with zipfile.ZipFile(export(trained("coulomb"), tmp_path / "a.fmu", fmi=fmi)) as archive:
+            assert version in archive.read("modelDescription.xml")
+            assert "binaries/aarch64-linux/a.so" in archive.namelist()
