@@ -32,8 +32,8 @@ _COMPILED_BY_DEFAULT = ("fusion",)
 _SAMPLES_WORTH_COMPILING = 4000
 #: Rows between two looks at the progress bar and at Ctrl-C.
 _NUMPY_BLOCK, _COMPILED_BLOCK = 10_000, 500_000
-#: No cell has this many volts.
-_ONLY_MILLIVOLTS = 500.0
+#: A cell has these many millivolts, and never as many volts.
+_ONLY_MILLIVOLTS = (500.0, 6000.0)
 _PER_CELL = [port.name for port in PORTS if port.size == 0 or "cells" in port.needs]
 
 #: Takes a block of rows, and fills the same number of rows of results.
@@ -43,6 +43,11 @@ _libraries: dict[int, LateLibrary] = {}
 
 def _further_inputs(model: Model) -> list[Port]:
     return [port for port in ports_of(model) if port.causality == "input" and not port.struct]
+
+
+def _is_in_millivolts(columns: list[Floats]) -> bool:
+    values, (low, high) = np.array(columns), _ONLY_MILLIVOLTS
+    return bool(np.count_nonzero((values > low) & (values < high)) > values.size / 2)
 
 
 def _further_columns(model: Model, log: "pd.DataFrame", name: str) -> Floats:
@@ -68,7 +73,7 @@ def _further_columns(model: Model, log: "pd.DataFrame", name: str) -> Floats:
             )
         unset = derived[wanted[0]] if wanted[0] in derived else np.full(len(log), port.start)
         columns += [log[one].to_numpy(float) if found else unset for one in wanted]
-        if (found or derived) and port.unit == "V" and np.mean(columns[-1] > _ONLY_MILLIVOLTS) > 0.5:
+        if (found or derived) and port.unit == "V" and _is_in_millivolts(columns[-len(wanted) :]):
             raise InputError(f"{name} has its cells' voltages in mV, it seems. Give them in V.")
     return np.array(columns).reshape(len(columns), len(log)).T
 

@@ -16,7 +16,8 @@ PLAUSIBLE_SHARES = np.array([0.6, 1.15])
 #: A residual that grows by more than this between two readings has jumped.
 JUMP_V = 0.06
 #: A reading is stale once the pack's voltage for a cell has moved by `STALE_V` without it. It is left behind
-#: once that has moved by `STUCK_V`, or the other cells by a third of it. It is stuck if it stays so for
+#: once that has moved by `STUCK_V`, or twice that if it is restless, or the other cells by a third.
+#: It is stuck if it stays so for
 #: `STUCK_CHANGES` new values of the pack's voltage, which is longer than a slow bus takes for a frame.
 STALE_V, STUCK_V, STUCK_CHANGES = 0.003, 0.03, 12
 
@@ -87,7 +88,7 @@ def checked(
     growth_v = np.maximum(residual_v - np.maximum(last_v, apart_v), np.minimum(last_v, apart_v) - residual_v)
     gate_v = JUMP_V + np.abs(last_v) / 2.0 + np.where(state == JUMPED, 0.0, shared.swing_v)
     has_jumped = channels.has_residual & (growth_v > gate_v)
-    is_behind = np.abs(shared.mean_v - channels.mean_then_v) > STUCK_V + shared.swing_v
+    is_behind = np.abs(shared.mean_v - channels.mean_then_v) > STUCK_V + min(shared.swing_v, STUCK_V)
     if shared.each_cell:
         is_behind |= growth_v > STUCK_V / 3.0
     is_behind &= shared.mean_has_changed & is_plausible & (state == SOUND)

@@ -163,8 +163,7 @@ def _end_round(group: Group, soc: float) -> Group:
         x = cells.mean.copy()
         x[:, :CHANNEL] -= x[:, :CHANNEL].mean(axis=0)
         cells = cells._replace(mean=np.clip(x, filters.LEAST_DIFFERENCE, filters.GREATEST_DIFFERENCE))
-        leaks, apart = waited(leaks, group.round_s), filters.soc_difference(cells.mean, soc)
-        leaks = watched(leaks, cells.mean[:, BALANCE], _balance_std(cells), apart, awake_s)
+        leaks = watched(waited(leaks, group.round_s), cells, soc, awake_s)
     full_socs = _full_socs(cells)
     empty_socs = full_socs - 1.0 / (1.0 + cells.mean[:, FADE])
     weakest, fullest = int(np.argmax(empty_socs)), int(np.argmin(full_socs))
@@ -195,16 +194,12 @@ def _full_socs(cells: Differences) -> Floats:
     return 1.0 - cells.mean[:, BALANCE] / (1.0 + cells.mean[:, FADE])
 
 
-def _balance_std(cells: Differences) -> Floats:
-    return np.sqrt(filters.soc_variance(cells.covariance, 1.0))
-
-
 def excess_soc(group: Group) -> Floats:
     """Return the charge to bleed from each cell, as a share of the mean cell's capacity.
 
     A pack delivers most if its cells are full together. Only what is beyond doubt is bled.
     """
-    full_socs, doubt = _full_socs(group.cells), _balance_std(group.cells)
+    full_socs, doubt = _full_socs(group.cells), np.sqrt(filters.soc_variance(group.cells.covariance, 1.0))
     excess = np.maximum((full_socs - doubt).max() - (full_socs + doubt), 0.0)
     return np.where(group.channels.state == checks.SOUND, excess, 0.0)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.documents import Floats
+from .differences import Differences, soc_difference, soc_variance
 
 #: The time between two checks, which is longer than a drive, and the time awake before one.
 CHECK_S, AWAKE_S = 21600.0, 120.0
@@ -20,13 +21,15 @@ LEAK_SOC, LONG_WAIT_S = 0.03, 14 * 86400.0
 
 
 class Leaks(NamedTuple):
-    """The balance that each cell surely had, how far it has sunk so far, and the leaking cell or 0."""
+    """Each cell's sure difference in SOC, how far it has sunk so far, and the leaking cell or 0."""
 
     level: Floats
     sunk: Floats
     cell: int = 0
     #: The time since the last check. It is negative before the first.
     waited_s: float = -1.0
+    #: The mean SOC at the first check. All checks refer to it, so that a small capacity is no leak.
+    soc: float = 0.0
 
 
 def no_leaks(count: int) -> Leaks:
@@ -39,17 +42,16 @@ def waited(leaks: Leaks, duration_s: float) -> Leaks:
     return leaks if leaks.waited_s < 0.0 else leaks._replace(waited_s=leaks.waited_s + duration_s)
 
 
-def watched(leaks: Leaks, balance: Floats, balance_std: Floats, apart: Floats, awake_s: float) -> Leaks:
-    """Return the state after a check, if one is due.
-
-    `balance` is each cell's SOC less the mean in a full pack, and `apart` is the same now.
-    """
+def watched(leaks: Leaks, cells: Differences, soc: float, awake_s: float) -> Leaks:
+    """Return the state after a check, if one is due. `soc` is the mean cell's."""
     if awake_s < AWAKE_S or 0.0 <= leaks.waited_s < CHECK_S:
         return leaks
+    at = soc if leaks.waited_s < 0.0 else leaks.soc
+    apart, doubt = soc_difference(cells.mean, at), 2.0 * np.sqrt(soc_variance(cells.covariance, at))
     # Above the mean nothing counts, as balancing bleeds the cells there.
-    low, high = (np.minimum(balance + side * balance_std, 0.0) for side in (-2.0, 2.0))
+    low, high = np.minimum(apart - doubt, 0.0), np.minimum(apart + doubt, 0.0)
     if leaks.waited_s < 0.0:
-        return Leaks(low, leaks.sunk, 0, 0.0)
+        return Leaks(low, leaks.sunk, 0, 0.0, at)
     level = np.clip(leaks.level, low, high)
     sunk = leaks.sunk + np.minimum(leaks.level - level, LEAK_SOC * (0.5 + leaks.waited_s / LONG_WAIT_S))
     sunk = np.maximum(sunk - SOUND_DRIFT * leaks.waited_s / 86400.0, 0.0)
@@ -57,5 +59,5 @@ def watched(leaks: Leaks, balance: Floats, balance_std: Floats, apart: Floats, a
     # The one that is named already stays so, unless it recovers or another is clearly lower.
     is_named = np.arange(1, len(sunk) + 1) == leaks.cell
     leaking = np.flatnonzero(sunk > np.where(is_named, LEAK_SOC / 2.0, LEAK_SOC + sunk.mean()))
-    rank = np.where(is_named, apart - LEAK_SOC, apart)[leaking]
-    return Leaks(level, sunk, int(leaking[np.argmin(rank)]) + 1 if leaking.size else 0, 0.0)
+    rank = (soc_difference(cells.mean, soc) - np.where(is_named, LEAK_SOC, 0.0))[leaking]
+    return Leaks(level, sunk, int(leaking[np.argmin(rank)]) + 1 if leaking.size else 0, 0.0, at)

@@ -60,7 +60,7 @@ INLINE real check_reading(cell_channel *self, const channel_context *all, real r
         self->mean_then_v = all->mean_v;
         self->changes = 0;
     } else if ((self->state == PACK_SOUND) && all->mean_has_changed &&
-               ((absolute(all->mean_v - self->mean_then_v) > (PACK_STUCK_V + all->swing_v)) ||
+               ((absolute(all->mean_v - self->mean_then_v) > (PACK_STUCK_V + minimum(all->swing_v, PACK_STUCK_V))) ||
                 (all->each_cell && (growth_v > (PACK_STUCK_V / 3))))) {
         self->changes++;
         if (self->changes == PACK_STUCK_CHANGES) {

@@ -7,9 +7,10 @@
 #if CELL_COUNT > 0
 
 typedef struct {
-    real level[CELL_COUNT]; /* the balance that each cell surely had */
+    real level[CELL_COUNT]; /* each cell's sure difference in SOC */
     real sunk[CELL_COUNT];  /* SOC, so far */
     real waited_s;          /* s since the last check */
+    real soc;               /* the mean SOC at the first check, to which all checks refer */
     int cell;               /* the leaking one, from 1, or 0 */
     bool has_levels;        /* whether there has been a check */
 } leak_watch;
@@ -22,10 +23,12 @@ RARE void check_for_leaks(leak_watch *self, const cell_difference *cells, real s
     real least_rank = 1;
     int found = 0;
 
+    self->soc = self->has_levels ? self->soc : soc;
     for (int k = 0; k < CELL_COUNT; k++) {
-        const real doubt = 2 * square_root(difference_variance(&cells[k], 1));
-        const real low = minimum(cells[k].x[PACK_BALANCE] - doubt, 0);
-        const real high = minimum(cells[k].x[PACK_BALANCE] + doubt, 0);
+        const real apart = soc_difference(cells[k].x, self->soc);
+        const real doubt = 2 * square_root(difference_variance(&cells[k], self->soc));
+        const real low = minimum(apart - doubt, 0);
+        const real high = minimum(apart + doubt, 0);
         const real before = self->has_levels ? self->level[k] : low;
 
         self->level[k] = clamp(before, low, high);
