@@ -43,7 +43,7 @@ def main() -> None:
         os.environ["SOCFMU_CACHE"] = str(Path(folder, "cache"))
         began = time.perf_counter()
         every_output = [
-            name for name in replay(model, log, outputs="all") if name not in ("time_s", "status")
+            name for name in replay(model, log, outputs="all") if name not in ("time_s", "status", "fault")
         ]
         first_s = time.perf_counter() - began
         unpacked = fmpy.extract(export(model, Path(folder, "fusion.fmu")), Path(folder, "unpacked"))

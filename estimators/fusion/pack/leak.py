@@ -17,7 +17,7 @@ CHECK_S, AWAKE_S = 21600.0, 120.0
 SOUND_DRIFT = 0.005 / 30.0
 #: A cell leaks once it has sunk by this much SOC. One check counts for half of it at most, and for
 #: `LEAK_SOC` more with each `LONG_WAIT_S` since the last.
-LEAK_SOC, LONG_WAIT_S = 0.03, 14 * 86400.0
+LEAK_SOC, LONG_WAIT_S = 0.025, 14 * 86400.0
 
 
 class Leaks(NamedTuple):
