@@ -16,6 +16,10 @@ _SLOW_C_RATE = 0.1
 #: A test ends when the voltage limit allows less than this share of its mean load.
 _END_SHARE = 0.5
 _MAX_C_RATE = 5.0
+#: An electrochemical cell holds each load this many times as long. Its voltage is read at these times.
+_LONGER, _READ_AT_S, _READ_EVERY_S = 3, (1, 5, 16), 60
+#: Loads are planned on its circuit, which lacks the slowest polarisation, with this factor on the resistance.
+_PLANNING_MARGIN = 2.0
 
 
 def _currents(cell: Cell, temperature_c: float, c_rate: float, rng: np.random.Generator | None) -> Floats:
@@ -25,6 +29,7 @@ def _currents(cell: Cell, temperature_c: float, c_rate: float, rng: np.random.Ge
     """
     values = CellTables(cell).at(cell.soc, np.full(cell.soc.size, temperature_c))
     drop_v = values[1 : 2 + len(cell.rc_resistance_ohm)].sum(axis=0) * cell.capacity_ah
+    drop_v *= _PLANNING_MARGIN if cell.physics else 1.0
     lowest, highest = (
         (values[0] - limit_v) / np.maximum(drop_v, 1e-6)
         for limit_v in (cell.max_voltage_v, cell.min_voltage_v)
@@ -47,6 +52,7 @@ def _currents(cell: Cell, temperature_c: float, c_rate: float, rng: np.random.Ge
                 c_rate * rng.choice([0.0, 1.2], p=[0.17, 0.83]) * rng.normal(1.0, 1.1),
                 int(rng.integers(*_HOLD_S)),
             )
+            hold_s *= _LONGER if cell.physics else 1
             if soc < next_rest:
                 load, hold_s, next_rest = 0.0, _REST_S, next_rest - _REST_SOC
         load = max(
@@ -65,14 +71,23 @@ def _electrochemical_v(cell: Cell, log: pd.DataFrame) -> Floats:
     from ...vehicle.physics.names import split
 
     rested = rested_cell(split(cell.physics or ""))
-    cycler, state, volts = Integrator(rested.equations), rested.at(log["soc"].iloc[0]), []
-    for current_a in (log["current_a"] * rested.capacity_ah / cell.capacity_ah).tolist():
-        answer = cycler.step(state, 1.0, current_a, log["temperature_c"].iloc[0])
-        if answer is None or answer.voltage_v < cell.min_voltage_v:
+    cycler, state = Integrator(rested.equations), rested.at(log["soc"].iloc[0])
+    current_a, temperature_c = (
+        log["current_a"].to_numpy() * rested.capacity_ah / cell.capacity_ah,
+        log["temperature_c"].iloc[0],
+    )
+    # The model is slow, so it is read only a few times under each load.
+    rows, changes = np.arange(len(log)), np.diff(current_a, prepend=np.inf) != 0.0
+    held_s = 1 + rows - np.maximum.accumulate(rows * changes)
+    read = rows[np.isin(held_s, _READ_AT_S) | (held_s % _READ_EVERY_S == 0) | np.append(changes[1:], True)]
+    volts = []
+    for row, step_s in zip(read.tolist(), np.diff(read, prepend=-1.0).tolist(), strict=True):
+        answer = cycler.part(state, step_s, current_a[row], temperature_c)
+        if answer is None or not cell.min_voltage_v <= answer.voltage_v <= cell.max_voltage_v:
             break
         state = answer.state
         volts.append(answer.voltage_v)
-    return np.array(volts)
+    return np.interp(rows[: read[len(volts) - 1] + 1], read[: len(volts)], volts) if volts else np.empty(0)
 
 
 def _cycled(
@@ -108,7 +123,9 @@ def simulated_logs(source: CellSource, seed: int) -> list[pd.DataFrame]:
     rng, logs, doubts = np.random.default_rng(seed), slow_logs(source), source.doubts
     for temperature_c in track(TEMPERATURES_C.tolist(), "Simulating the cell"):
         spread = float(np.hypot(doubts.resistance, doubts.resistance_per_k * source.away_k(temperature_c)))
-        for number, (c_rate, deviations) in enumerate(_DRIVES, start=1):
+        for number, (c_rate, deviations) in enumerate(
+            _DRIVES[1:] if source.cell.physics else _DRIVES, start=1
+        ):
             cell = source.cell.aged(resistance_factor=float(np.exp(spread * deviations)))
             logs.append(_cycled(cell, f"drive {number}", temperature_c, c_rate, rng))
         logs.append(_cycled(source.cell, "charge", temperature_c, -0.5, None))
