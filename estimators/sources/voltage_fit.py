@@ -189,7 +189,9 @@ class VoltageFit:
         lag_gains_v = np.abs(self._gains_v[:, :LOAD_TERMS]).reshape(len(soc), 2, -1).sum(axis=1)[:, 2:]
         doubt = np.hypot(load[:, None] * built_up[:, 1:], np.abs(load).mean())
         doubt *= np.sqrt(stretches.under_way * ~self.starts_full)[:, None]
-        terms = np.column_stack([loads, hysteresis, self._scale * (1.0 + hysteresis) / 2.0])
+        # Unlike the hysteresis, that of a discharge is gone after a rest.
+        relaxed = ((1.0 - stretches.under_way) * (1.0 + side))[windows.stretch] * windows.first_hysteresis
+        terms = np.column_stack([loads, hysteresis, self._scale * (1.0 + hysteresis - relaxed) / 2.0])
         return terms, doubt[windows.stretch] * self._decay[:, 1:] * lag_gains_v
 
     def _prior(
