@@ -39,8 +39,8 @@ class Table:
     decimal: str | None = None
     #: Who made it, if the format itself says so.
     vendor: Vendor | None = None
-    #: Returns the first rows of a column, if that costs far less than `load`.
-    peek: Callable[[int], pd.Series] | None = None
+    #: Returns so many of the first rows of a column, if that costs far less than `load`.
+    peek: Callable[[int, int], pd.Series] | None = None
     #: When its clock reads 0, in s since 1970, if the format itself says so.
     start_s: float | None = None
 

@@ -20,6 +20,7 @@ from .header import NO_DATA
 MAX_TRIED = 8
 #: A cycler counts charge and discharge apart.
 MAX_COUNTERS = 2
+_PEEKED_ROWS = 120
 
 
 class Candidates:
@@ -94,8 +95,15 @@ class Candidates:
         """Return at least the first cells of a column, in the cheapest way."""
         if match.column in self._cells or not self.table.peek:
             return self.cells(match)
-        cells = self.table.peek(match.column)
-        return cells[cells.index.isin(self.index[: len(cells)])]
+        cells = self.table.peek(match.column, _PEEKED_ROWS)
+        kept = self.index[: len(cells)]
+        return cells if kept.equals(cells.index) else cells[cells.index.isin(kept)]
+
+    def first_cell(self, match: Match) -> object:
+        """Return the first cell of a column, in the cheapest way."""
+        if match.column in self._cells or not self.table.peek:
+            return self.cells(match).iloc[0]
+        return self.table.peek(match.column, self.index[0] + 1).iloc[-1]
 
     def numbers(self, signal: Signal, match: Match) -> Floats:
         """Return a column's numbers in the file's unit. Refuses text among them."""

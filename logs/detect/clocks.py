@@ -4,6 +4,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..numerals import is_missing, numbers, refuse_cell
 from ..tables import Table
 from ..units import DAY_S, UNITS, Unit
 from .columns import OURS, Match
-from .times_of_day import split_times
+from .times_of_day import day_and_time, split_times
 
 _UNITS = {unit.symbol: unit for unit in UNITS["time"]}
 _DAYS = re.compile(r"(\d+)\s*(?:d|days?|[.-])", re.IGNORECASE)
@@ -45,11 +46,15 @@ class Clock:
     is_undated: bool = False
     #: For a count since 1970, its zero.
     epoch_s: float | None = None
+    #: False if the log lies within one day, whose day and month could be either way round.
+    is_day_sure: bool = True
 
     @property
     def start_s(self) -> float | None:
         """Its zero in s since 1970, if it tells the date. Local time counts as UTC."""
-        return self.epoch_s if self.origin_s is None else self.origin_s - _DAY_OF_1970 * DAY_S
+        if self.origin_s is None or not self.is_day_sure:
+            return self.epoch_s
+        return self.origin_s - _DAY_OF_1970 * DAY_S
 
 
 def epoch_unit(count: float) -> Unit | None:
@@ -82,6 +87,24 @@ def _day_number(text: str, day_first: bool) -> float:
     # A spreadsheet shows a duration of more than a day as a date early in 1900.
     since_1900 = number - datetime.date(1899, 12, 31).toordinal()
     return float(since_1900 if 0 <= since_1900 < 60 else number)
+
+
+def _is_either_way(date: str, day_first: bool | None) -> bool:
+    """Whether a date such as 01/02/2024 may be two days. No country writes month.day.year."""
+    days = [_day_number(date, order) for order in (True, False)]
+    return day_first is None and "." not in date and abs(days[0] - days[1]) > 0
+
+
+def date_s(cell: object, day_first: bool | None) -> float | None:
+    """Return one cell in s since 1970, if it is a date beyond doubt. Local time counts as UTC."""
+    if not (parts := day_and_time(str(cell))):
+        with suppress(ValueError):
+            count = float(str(cell))
+            return count * unit.size if (unit := epoch_unit(count)) else None
+        return None
+    days = [_day_number(parts[0], order) for order in ((True, False) if day_first is None else (day_first,))]
+    day = next((day for day in days if day > _DAY_OF_1970), None)
+    return None if not day or _is_either_way(parts[0], day_first) else (day - _DAY_OF_1970) * DAY_S + parts[1]
 
 
 def _choose_order(readings: dict[bool, Floats], dates: Sequence[str]) -> bool | None:
@@ -148,7 +171,9 @@ def _written(
     matters = sum(bool(_NUMERIC_DATE.fullmatch(date)) for date in dates) > 1
     how = f"dates, {'day' if chosen else 'month'} first" if matters else "dates"
     origin_s = valid[chosen][codes[first]] * DAY_S + within[first]
-    return Clock(readings[chosen].round(9), how, is_wall=not split.has_zone, origin_s=origin_s)
+    is_sure = matters or len(valid) == 1 or not _is_either_way(dates[codes[first]], day_first)
+    seconds = readings[chosen].round(9)
+    return Clock(seconds, how, is_wall=not split.has_zone, origin_s=origin_s, is_day_sure=is_sure)
 
 
 def _run_together(values: Floats) -> Floats | None:

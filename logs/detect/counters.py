@@ -1,5 +1,6 @@
 """Checking the units of time and current against the file's own count of charge or energy."""
 
+from collections.abc import Iterator
 from itertools import chain, product
 
 import numpy as np
@@ -31,10 +32,14 @@ def _ratio(time: Floats, current: Floats, counter: Floats) -> float | None:
     flows = np.minimum(current[1:], current[:-1]) > 0.02 * np.fmax.reduce(size)
     is_reset = np.abs(counter[1:]) < 0.5 * np.abs(counter[:-1])
     usable = flows & (hours > 0) & (moves >= 0) & ~is_reset
-    # A counter of discharge stands still in charge, and a current may have no sign to tell the two apart.
-    runs = np.convolve(moves > 0, np.ones(5), "same")[: len(moves)] == 5
-    # A coarse counter needs long stretches.
-    for rows, count in ((usable, _STRETCHES), (usable & runs, _STRETCHES), (usable, 3)):
+
+    def selections() -> Iterator[tuple[np.ndarray, int]]:
+        yield usable, _STRETCHES
+        # A counter of discharge stands still in charge, and a current may have no sign to tell the two apart.
+        yield usable & (np.convolve(moves > 0, np.ones(5), "same")[: len(moves)] == 5), _STRETCHES
+        yield usable, 3  # A coarse counter needs long stretches.
+
+    for rows, count in selections():
         if len(at := np.flatnonzero(rows)) < 4:
             continue
         starts = np.linspace(0, len(at), min(count, len(at)), endpoint=False).astype(int)

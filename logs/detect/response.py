@@ -25,13 +25,13 @@ def tamed(values: Floats) -> Floats:
     return np.interp(np.arange(len(values)), known, values[known]) if known.size < len(values) else values
 
 
-def _by_lag(current: Floats, voltage: Floats) -> Floats:
-    """Return the correlation of the two signals' steps, for each lag from -3 to 3 rows."""
+def _by_lag(current: Floats, voltage: Floats, most: int) -> Floats:
+    """Return the correlation of the two signals' steps, for each lag of up to `most` rows either way."""
     ii = vv = 0.0
-    iv = np.zeros(2 * _MAX_LAG + 1)
+    iv = np.zeros(2 * most + 1)
     for at in range(0, len(current) - 1, _BLOCK_ROWS):  # In blocks that stay in the processor's cache.
         di, dv = (np.diff(values[at : at + _BLOCK_ROWS + 1]) for values in (current, voltage))
-        padded = np.concatenate([np.zeros(_MAX_LAG), dv, np.zeros(_MAX_LAG)])
+        padded = np.concatenate([np.zeros(most), dv, np.zeros(most)]) if most else dv
         ii, vv = ii + np.dot(di, di), vv + np.dot(dv, dv)
         iv += [np.dot(di, padded[lag : lag + len(di)]) for lag in range(len(iv))]
     return iv / np.sqrt(ii * vv) if ii * vv > 0 else iv
@@ -43,8 +43,8 @@ def step_fits(current: Floats, voltage: Floats) -> Iterator[tuple[float, Floats]
     A smooth current at a high rate shows only over a longer span. There, what chance may give is taken off.
     Each comes with the current at that span.
     """
-    fits = _by_lag(current, voltage)
-    at_once, lagged = fits[_MAX_LAG], fits[np.abs(fits).argmax()]
+    [at_once] = _by_lag(current, voltage, 0)
+    lagged = max(_by_lag(current, voltage, _MAX_LAG), key=abs) if abs(at_once) < 1 / 1.3 else at_once
     # The voltage also falls just before a discharge ends, so a lag needs many steps and a close fit.
     bar = 0.6 if abs(at_once) < 0.3 else max(0.85, 1.3 * abs(at_once))
     has_lag = abs(lagged) > bar and len(current) > _MIN_STEPS

@@ -91,6 +91,17 @@ def _day_and_zone(text: str) -> tuple[str, float]:
     return day.encode("latin-1").decode(errors="replace"), ahead_s
 
 
+def day_and_time(text: str) -> tuple[str, float] | None:
+    """Return the day in one cell and its whole seconds within that day, or None if it has no time of day."""
+    if not text.isascii() or not (found := _find(text)):
+        return None
+    parts, (day, ahead_s) = found.groupdict(""), _day_and_zone(text)
+    hours, minutes, seconds = (int(parts[key] or 0) for key in "abc")
+    if half := parts.get("half", "").upper():
+        hours = hours % 12 + _HALF_DAYS_H[half]
+    return day, hours * 3600 + minutes * 60 + seconds - ahead_s
+
+
 def split_times(cells: pd.Series, first_is_hours: bool) -> Split:
     """Split a column. Cells that differ only in their digits are read together, by the digits' places.
 

@@ -18,7 +18,7 @@ from ..tables import ColumnError, Table
 from ..timeline import tick_of
 from ..units import DAY_S, UNITS, Unit
 from .candidates import Candidates
-from .clocks import Clock, epoch_unit, read_clock
+from .clocks import Clock, date_s, epoch_unit, read_clock
 from .columns import CHOSEN, Match, listing
 
 _HOUR_S = 3600.0
@@ -109,7 +109,7 @@ class Clocks:
             cause = f"{self.table.name(match)!r} has the unknown unit {match.odd_unit!r}"
             raise ColumnError(self.source, cause, "Give --unit time=UNIT, with one of s, ms, min, h, d.")
         cells, unit = self.table.cells(match), given or match.unit
-        first = np.fmin.reduce(numbers_or_blanks(self.table.table, match.column, cells.iloc[:5]))
+        first = np.fmin.reduce(cells.to_numpy()[:5].astype(float)) if cells.dtype in ("f8", "i8") else 0.0
         if unit and not given and (epoch := epoch_unit(first)) and first * unit.size > _MAX_SECONDS:
             notices.warning(
                 "%s: %r is too large for %s, and was read as %s since 1970. If not so, give --unit time=%s.",
@@ -313,11 +313,10 @@ class Clocks:
             return float(start_s + clock.seconds[row])
         if epoch_unit(clock.seconds[row]) == UNITS["time"][0]:
             return float(clock.seconds[row])
-        dates = self._calendar(self.match, only_start=True)
-        if dates and dates.start_s is not None:
-            first = int(np.isnan(dates.seconds).argmin())
-            found = dates.start_s + dates.seconds[first] + clock.seconds[row] - clock.seconds[first]
-            return None if np.isnan(found) else float(found)
+        for match in self.matches:
+            if match.is_date and (found := date_s(self.table.first_cell(match), self.options.day_first)):
+                found += clock.seconds[row] - clock.seconds[0]
+                return None if np.isnan(found) else float(found)
         return None
 
     def dates(self, clock: Clock) -> Floats | None:

@@ -37,7 +37,7 @@ _CANDUMP = re.compile(
     re.MULTILINE,
 )
 _UNTIMED = re.compile(r"^ *\w+ +[\dA-F]{3,8} +\[\d+\]  [\dA-F]{2}\b", re.MULTILINE)
-_ASC, _TRC = r"(?im)^base +(?:hex|dec)\b", r"(?m)^;\$FILEVERSION|^;.*Message.*\n(?:;.*\n)* *\d+\) +[\d.]+ "
+_ASC, _TRC = r"(?m)^base +(?:hex|dec)\b", r"(?m)^;\$FILEVERSION|^;.*Message.*\n(?:;.*\n)* *\d+\) +[\d.]+ "
 _ID = re.compile("(?:can|frame|msg|message|arb|arbitration)?(?:id|identifier|addr|address)(?:hex|dec)?")
 _BYTE = re.compile(r"(?:d|b|db|byte|data|databytes?)\d\d?(?:hex|dec)?")
 _PAYLOAD = re.compile("(?:can|hex|raw)?(?:data|payload|bytes)(?:bytes|field)?(?:hex)?")
@@ -240,8 +240,9 @@ def _csv(
     decode = base64.b64decode if ",".join(names) == _PYTHON_CAN else _hex_bytes
     used = {layout.time.column, layout.id, *layout.data, layout.length, layout.bus} - {None}
     with _text(file, search) as stream:
-        for _ in range(row + 1):
+        for _ in range(row):
             stream.readline()
+        heading = next(csv.reader([stream.readline()], delimiter=separator))[layout.id]
         while lines := stream.read(_BLOCK_CHARACTERS) + stream.readline():
             # pandas is given a header of the right size, so that a short first row cannot mislead it.
             text = io.StringIO("".join([separator.join("x" * len(names)), "\n", lines]))
@@ -255,7 +256,7 @@ def _csv(
                 dtype=object,
                 na_filter=False,
             )
-            if (is_no_frame := block[layout.id].isin(("", names[layout.id]))).any():
+            if (is_no_frame := block[layout.id].isin(("", heading))).any():
                 block = block[~is_no_frame]
             if block.empty:
                 continue
@@ -290,16 +291,16 @@ def frame_source(file: Stored, search: Search) -> tuple[str, Source] | None:
         .replace("\r\n", "\n")
         .replace("\r", "\n")
     )
-    if re.search(_ASC, head):
+    if "base " in head and re.search(_ASC, head):
         return "ASC", partial(_by_library, file, search, "ASCReader")
-    if re.search(_TRC, head):
+    if head.lstrip("\ufeff").startswith(";") and re.search(_TRC, head):
         return "TRC", partial(_by_library, file, search, "TRCReader")
     if _CANDUMP.search(head):
         return "candump", partial(_candump, file, search)
-    if _UNTIMED.search(head):
+    if "]  " in head and _UNTIMED.search(head):
         raise InputError(f"{file} holds raw CAN frames with no times. Log with `candump -l`, and give --dbc.")
-    for row, line in enumerate(head.split("\n")[:50]):
-        if re.search("(?i)id|addr", line):
+    for row, line in enumerate(head.lower().split("\n", 50)[:50]):
+        if ("id" in line or "addr" in line) and re.search(r"data|byte|payload|[db]\W?\d", line):
             for separator in ",;\t|":
                 names = [name.strip() for name in next(csv.reader([line], delimiter=separator))]
                 if frame_layout(names, search):

@@ -42,7 +42,6 @@ _ALWAYS_COUNTED_BYTES = 1 << 29
 #: Zeros, and the end-of-file mark of DOS.
 _PADDING = b"\0\x1a"
 _MIN_HOLE_BYTES = 128
-_PEEKED_LINES = 120
 _FIRST_LOOK_LINES = 160
 _WIDE_SPACE, _SPACE = "  ", " "
 _SEPARATORS = {
@@ -287,8 +286,8 @@ class _Body:
         if self.header.depth < len(last) < named and not "".join(last[: self.header.depth]).strip():
             raise self.cut_off(rows - 1, len(last), named)
 
-    def peek(self, column: int) -> pd.Series:
-        lines = (line.decode().rstrip("\r\n") for line in islice(self.stream(), _PEEKED_LINES))
+    def peek(self, column: int, count: int) -> pd.Series:
+        lines = (line.decode().rstrip("\r\n") for line in islice(self.stream(), count))
         rows = (_split(line, self.separator) for line in lines)
         return pd.Series([row[column] if column < len(row) else "" for row in rows], dtype=object)
 

@@ -26,6 +26,8 @@ def is_json(file: Stored) -> bool:
     with file.path.open("rb") as stream:
         start = stream.read(_HEAD_BYTES)
     text = start.decode(unicode_form(start) or "utf-8", "replace")
+    if "{" not in text:
+        return False
     lines = [line for line in text.splitlines() if line.strip() and not line.startswith(_COMMENTS)]
     if not _OBJECT.match("\n".join(lines[:3])):
         return False

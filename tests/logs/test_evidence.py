@@ -124,6 +124,14 @@ def test_names_with_a_source_or_a_number_in_them(names):
     check(read_log(pd.DataFrame(dict(zip(names, (T, I, V), strict=True)))))
 
 
+@pytest.mark.parametrize("clock", [{}, {"Test Time (s)": T}])
+def test_a_start_that_may_be_two_days_is_not_given(clock):
+    dates = (pd.Timestamp("2024-02-01 13:00") + pd.to_timedelta(T, "s")).strftime("%m/%d/%Y %I:%M:%S %p")
+    table = pd.DataFrame({**clock, "Date": dates, "I": I, "U": V})
+    assert "start_s" not in read_log(table).attrs
+    assert read_log(table, ReadOptions(day_first=False)).attrs["start_s"] == 1_706_792_400
+
+
 def test_a_phones_microvolts_and_microamps():
     check(read_log(pd.DataFrame({"t": T, "current_now": I * 1e6, "voltage_now": V * 1e6})))
 
