@@ -15,7 +15,7 @@ import numpy as np
 
 from socfmu.logs import ReadOptions, read_log
 
-FRAMES, ROUNDS = 1_000_000, 3
+FRAMES = 1_000_000
 #: Of each ten frames, one holds the pack's signals and one a page of its 24 cells. The rest are the car's.
 OTHERS = 8
 KINDS = {"candump": "log", "CSV": "csv", "BLF": "blf", "ASC": "asc", "TRC": "trc"}
@@ -92,7 +92,7 @@ def peak_mb(work: Callable[[], object]) -> float:
 
 
 def main() -> None:
-    """Print the medians of our time, which includes reading the file, over that of cantools."""
+    """Print our time, which includes reading the file, over that of cantools."""
     logging.getLogger("socfmu").setLevel(logging.ERROR)
     database, held = cantools.database.load_string(dbc()), [frame[1:] for frame in frames()]
     print("| File | `read_log`, s | Over `cantools` on the file | Over `cantools` on frames in memory |")
@@ -110,9 +110,8 @@ def main() -> None:
                 partial(decode_file, database, theirs),
                 partial(decode_each, database, held),
             )
-            rounds = np.array([[cpu_s(work) for work in works] for _ in range(ROUNDS)])
-            on_file, in_memory = np.median(rounds[:, :1] / rounds[:, 1:], axis=0)
-            print(f"| {kind} | {np.median(rounds[:, 0]):.1f} | {on_file:.2f} | {in_memory:.2f} |", flush=True)
+            ours, on_file, in_memory = map(cpu_s, works)
+            print(f"| {kind} | {ours:.1f} | {ours / on_file:.2f} | {ours / in_memory:.2f} |", flush=True)
         for others in (OTHERS, 2 * OTHERS + 2):
             write(path := folder / "drive.log", others)
             count = FRAMES * (2 + others) // (2 + OTHERS)

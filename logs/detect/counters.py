@@ -16,8 +16,8 @@ from .candidates import MAX_COUNTERS, Candidates
 from .columns import ODD_UNIT, Match
 from .scales import Scale
 
-#: A unit holds for the whole file, so this many rows from the first load on are enough.
-_MAX_ROWS = 20_000
+#: A unit holds for the whole file, so this many rows from the first load on are enough; fewer if all agrees.
+_FIRST_ROWS, _MAX_ROWS = 2_000, 20_000
 _STRETCHES = 12
 #: Rows may be far apart, so the charge that they show may be off by this factor.
 _TOLERANCE = 1.25
@@ -79,13 +79,17 @@ def _ratios(table: Candidates, name: str, time: Floats, current: Floats) -> list
     """Return each counter that keeps pace with the current, and the Ah that it counts for each that flows."""
     size = np.abs(current)
     start = int((size > 0.02 * np.fmax.reduce(size)).argmax())
-    rows, found = slice(start, start + _MAX_ROWS), []
+    found = []
     for match in table.tried(name)[:MAX_COUNTERS]:
-        counter = numbers_or_blanks(table.table, match.column, table.cells(match).iloc[rows])
         unit = table.search.units.get(name) or match.unit
-        ratio = _ratio(time[rows], current[rows], counter) or _ratio(time[rows], -current[rows], counter)
+        for rows in (slice(start, start + count) for count in (_FIRST_ROWS, _MAX_ROWS)):
+            counter = numbers_or_blanks(table.table, match.column, table.cells(match).iloc[rows])
+            ratio = _ratio(time[rows], current[rows], counter) or _ratio(time[rows], -current[rows], counter)
+            ratio = ratio * unit.size if ratio and unit else ratio
+            if rows.stop >= len(time) or (ratio and _is_near(ratio, 1)):
+                break
         if ratio and match.rank < ODD_UNIT:
-            found.append((match, ratio * (unit.size if unit else 1)))
+            found.append((match, ratio))
     return found
 
 

@@ -49,9 +49,9 @@ def impossible_currents(current: Floats, voltage: Floats) -> NDArray[np.bool_] |
     size = np.abs(current)
     some = size[:: 1 + len(size) // 2000]
     some = some[some > 0]
-    if some.size < 20 or not np.fmax.reduce(size) > 20 * (usual := np.quantile(some, 0.9)):
+    if some.size < 20 or np.count_nonzero(20 * some > np.fmax.reduce(size)) > 0.1 * some.size:
         return None
-    is_wild = size > 20 * usual
+    is_wild = size > 20 * np.quantile(some, 0.9)
     is_sound = ~is_wild & ~np.isnan(current + voltage)
     if np.count_nonzero(is_sound) < 20:
         return None

@@ -54,11 +54,11 @@ def _is_too_large(time: Column, current: Column, voltage: Column) -> bool:
 def _by_size(table: Candidates, time: Column, current: Column, voltage: Column) -> tuple[Unit, bool]:
     """Return the unit of a current that was read as A, going by its size, and whether that is in doubt."""
     size = max(np.fmax.reduce(current.values), -np.fmin.reduce(current.values))
+    if not size > _MAX_USUAL_A:
+        return _AMPS, False
     is_cell, is_taken_as_mv = voltage.level < MAX_CELL_V, voltage.scale.is_guess or voltage.scale.witness
     # A cycler that logs mV logs mA.
     is_beside_mv = is_taken_as_mv and voltage.scale.unit == UNITS["voltage"][1]
-    if not size > _MAX_USUAL_A:
-        return _AMPS, False
     if current.scale.is_guess and is_taken_as_mv and voltage.scale.unit == UNITS["voltage"][2]:
         return _MICROAMPS, True
     if current.scale.is_guess:
