@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from enum import Enum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...core.documents import Floats
 from ...core.progress import task
 from ..fusion.map import REST_C_RATE
-from .stretches import Integers, Stretches
-from .voltage_fit import LINK_STD, VoltageFit
+from .stretches import LINK_STD, Integers, Stretches
+
+if TYPE_CHECKING:
+    from .voltage_fit import VoltageFit
 
 _STEPS, _FIRST_STEPS, _SETTLED_SOC = 14, 3, 1e-3
 #: Across a rest, the voltage less the overpotential stays within this.
@@ -57,7 +59,7 @@ class Placing(NamedTuple):
     links: int
 
 
-def _settle(fit: VoltageFit, steps: int) -> None:
+def _settle(fit: "VoltageFit", steps: int) -> None:
     with task("Placing the logs on the SOC axis", steps) as advance:
         for _ in range(steps):
             advance(1)
@@ -65,7 +67,7 @@ def _settle(fit: VoltageFit, steps: int) -> None:
                 break
 
 
-def _rests(fit: VoltageFit, neighbours: Integers) -> Integers:
+def _rests(fit: "VoltageFit", neighbours: Integers) -> Integers:
     """Return the pairs of `neighbours` between which the cell seems only to have rested."""
     before, after = neighbours.T
     stretches, draws = fit.stretches, fit.draws()
@@ -82,7 +84,7 @@ def _weighted_median(values: Floats, weights: Floats) -> float:
     return float(np.quantile(values, 0.5, weights=weights + 1e-12, method="inverted_cdf"))
 
 
-def _plateau_v(fit: VoltageFit) -> float | None:
+def _plateau_v(fit: "VoltageFit") -> float | None:
     """Return the voltage of the cell's plateau, if most charge flows on one."""
     windows = fit.stretches.windows
     moved = np.where(windows.time_s > 0.0, np.abs(np.diff(windows.change, prepend=0.0)), 0.0)
@@ -90,7 +92,7 @@ def _plateau_v(fit: VoltageFit) -> float | None:
     return _weighted_median(fit.ocv_seen_v, moved) if is_flat else None
 
 
-def _by_steep_ends(fit: VoltageFit, known: Floats, plateau_v: float) -> Floats:
+def _by_steep_ends(fit: "VoltageFit", known: Floats, plateau_v: float) -> Floats:
     """Return `known` with the first SOC of the stretches that reach full. Those that reach empty may join."""
     stretches, windows = fit.stretches, fit.stretches.windows
     is_calm, known = np.abs(fit.drop_v) < _MAX_DROP_V, known.copy()
@@ -113,7 +115,7 @@ def _by_steep_ends(fit: VoltageFit, known: Floats, plateau_v: float) -> Floats:
     return known
 
 
-def _off_the_plateau(fit: VoltageFit, known: Floats, plateau_v: float) -> np.ndarray:
+def _off_the_plateau(fit: "VoltageFit", known: Floats, plateau_v: float) -> np.ndarray:
     """Return which stretches are known, meet a known one at a steep end, or are joined to such by rests."""
     stretch, soc = fit.stretches.windows.stretch, fit.soc
     is_tied = ~np.isnan(known)
@@ -127,7 +129,7 @@ def _off_the_plateau(fit: VoltageFit, known: Floats, plateau_v: float) -> np.nda
     return is_tied
 
 
-def _full_at(fit: VoltageFit, is_placed: np.ndarray, full_v: float) -> tuple[float, float, float]:
+def _full_at(fit: "VoltageFit", is_placed: np.ndarray, full_v: float) -> tuple[float, float, float]:
     """Return where on the fit's axis the cell is full, the doubt of that, and the highest OCV in V."""
     windows, soc = fit.stretches.windows, fit.soc
     top = float(soc[is_placed[windows.stretch]].max())
@@ -140,7 +142,10 @@ def _full_at(fit: VoltageFit, is_placed: np.ndarray, full_v: float) -> tuple[flo
         top_v = float(np.interp(top, fit.knots, np.maximum.accumulate(fit.ocv_v)))
     slope_v = max(_STEEPENING * float(fit.slope_v(np.array([top]), _TOP_SOC)[0]), _MIN_TOP_SLOPE_V)
     beyond = (full_v - top_v) / slope_v
-    return top + beyond, float(np.hypot(_TOP_SLOPE_STD * beyond, _FULL_STD_V / slope_v)), top_v
+    std = float(np.hypot(_TOP_SLOPE_STD * beyond, _FULL_STD_V / slope_v))
+    # No log goes below empty, which limits how far away full can be.
+    too_far = top + beyond - 1.0 - float(soc[is_placed[windows.stretch]].min())
+    return top + beyond - float(np.clip(too_far, 0.0, std)), std, top_v
 
 
 def place(
@@ -154,6 +159,8 @@ def place(
         neighbours: The pairs of stretches of which the second follows the first in time, in that order.
         full_v: The voltage of a full cell at rest, in V. It fixes the axis if no stretch has labels.
     """
+    from .voltage_fit import VoltageFit
+
     fit, windows, axis_std = VoltageFit(stretches, known, full_v), stretches.windows, 0.0
     _settle(fit, _FIRST_STEPS)
     if plateau_v := _plateau_v(fit):

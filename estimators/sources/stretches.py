@@ -17,6 +17,8 @@ Integers = NDArray[np.intp]
 LAGS_S = np.array([15.0, 90.0, 500.0, 2500.0])
 #: The terms that the load makes: itself and its lags, then the same of the softened load.
 LOAD_TERMS = 2 * (1 + len(LAGS_S))
+#: Across a rest, the SOC stays within this.
+LINK_STD = 0.003
 _WINDOW_S = 30.0
 #: The C-rate at which the softened load levels off, as charge transfer does.
 _KNEE = 0.5

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from ...core.documents import Floats
 from ..fusion.map import ARRHENIUS_PER_K
 from ..networks.features import low_pass
-from .stretches import LAGS_S, LOAD_TERMS, Integers, Stretches, soften
+from .stretches import LAGS_S, LINK_STD, LOAD_TERMS, Integers, Stretches, soften
 
 _MAX_MOVE = 0.1
 #: From knot to knot the OCV's slope changes by about this share, and differs from the usual one by that.
@@ -36,8 +36,6 @@ _ROUGHNESS = 0.25
 _OFFSET_V, _RESISTANCE_STD, _HYSTERESIS_STD, _HISTORY_STD = 0.003, 0.05, 0.7, 0.6
 #: A stretch's unknowns: its move along SOC, the three above, and a polarisation for each of the slow lags.
 _OWN = 4 + len(LAGS_S) - 1
-#: Across a rest, the SOC stays within this.
-LINK_STD = 0.003
 #: No drive leaves a cell this near to the full voltage, so a stretch that starts there has no history.
 _NEAR_FULL_V = 0.06
 #: The usual slope of the OCV there, in V for the whole range of SOC.

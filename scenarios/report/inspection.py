@@ -87,7 +87,7 @@ def _log_figure(entry: Entry, log: pd.DataFrame) -> dict[str, Any]:
 
 def _coverage_figure(logs: Sequence[pd.DataFrame]) -> dict[str, Any]:
     """Return the hours logged at each SOC and, if all logs have it, at each temperature."""
-    rows = pd.concat(logs, ignore_index=True)
+    rows = pd.concat([log.filter(["soc", "temperature_c"]) for log in logs], ignore_index=True)
     steps = [np.diff(log["time_s"], prepend=log["time_s"].iloc[0]) for log in logs]
     for log, own in zip(logs, steps, strict=True):
         own[find_gaps(log["time_s"].to_numpy())] = 0
