@@ -68,7 +68,7 @@ nav:
       - Run sweeps: sweeps.md
       - Work on Windows: windows.md
       - Troubleshoot: troubleshooting.md
-      - Upgrade from 0.1: upgrading.md
+      - Upgrade: upgrading.md
       - Contribute: contributing.md
   - Reference:
       - Commands: commands.md

@@ -3,6 +3,14 @@
 With no arguments it runs `main_job.py`. It needs x86-64 Linux with `wine64` and `micromamba`. The first
 call fills the folder SOCFMU_WINE, by default `socfmu-wine` in the temporary folder. Each call installs
 this checkout there as a wheel.
+
+The rig stands in for what Wine 8 lacks, and the product has no code for any of it: `process_prng.c` and
+`file_calls.c` say what they supply, and Microsoft's `ucrtbase.dll`, which comes with this Python, replaces
+Wine's stubs of some complex functions that NumPy calls.
+
+The test suite takes half an hour, and needs `-k "not (dask or scheduler or fmutool or editable)"`: Dask hangs
+in Wine, the rig lacks `fmutool`, and its own install hides an editable one. One test fails, as Wine loads its
+own `fusion.dll` in place of that of an FMU from version 0.1.
 """
 
 import os
@@ -25,12 +33,14 @@ PYTHON_VERSION = "3.11"
 #: What the tests import beside socfmu's own dependencies.
 TEST_PACKAGES = [
     "asammdf",
+    "cantools",
     "dask[distributed]",
     "fastnda",
     "filterpy",
     "h5py",
     "hypothesis",
     "jsonschema",
+    "junitparser",
     "libcosimpy",
     "macholib",
     "openpyxl",
