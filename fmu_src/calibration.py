@@ -19,8 +19,8 @@ from .released_state import released_hash
 
 _MAGIC, _VERSION, _HEADER_WORDS = int.from_bytes(b"SCAL", "little"), 1, 8
 #: The runtime's constants that belong to the model.
-_OF_THE_MODEL = ("SAMPLE_TIME_S", "CAPACITY_AH", "RUNTIME_MAX_CURRENT_A", "RUNTIME_REST_CURRENT_A")
-_OF_THE_MODEL += ("runtime_accepted", "runtime_plausible_v", "runtime_first_held")
+_OF_THE_MODEL = {"SAMPLE_TIME_S", "CAPACITY_AH", "RUNTIME_MAX_CURRENT_A", "RUNTIME_REST_CURRENT_A"}
+_OF_THE_MODEL |= {"runtime_accepted", "runtime_plausible_v", "runtime_first_held"}
 _CIRCUIT = {"SOC_POINTS": 4096, "TEMPERATURE_POINTS": 16}
 #: The sizes in which a calibration may differ from the build, and the most that every build takes of
 #: each. A build also takes its own model's size. The C gives a local array the size `NAME_ROOM`.

@@ -166,7 +166,7 @@ def _made_up_trip(model: Model) -> pd.DataFrame:
 def self_test(model: Model, name: str, precision: str, starts: Mapping[str, float]) -> bytes:
     """Return `NAME_test.c`. Its expected outputs are those of the same program on this machine."""
     rows = np.delete(_rows(model, "double", _made_up_trip(model).iloc[::4]), 1 + len(SIGNALS), axis=1)
-    values = _template_values(model, name, precision, starts) | {
+    values: dict[str, Any] = _template_values(model, name, precision, starts) | {
         "rows": [[f"{number:.6g}" for number in row] for row in rows],
         "own_structs": _structs(model, {}),
         "tolerance": _TOLERANCE[precision],

@@ -9,6 +9,7 @@ import zlib
 import numpy as np
 
 from ..estimators.c_source import definition
+from ..estimators.interface import Constant
 from ..estimators.model import Model, accepted_range, plausible_voltage
 from ..estimators.runs import CELL_SIGNALS, SIGNALS
 from ..estimators.variables.table import PORTS
@@ -35,7 +36,7 @@ def released_hash(model: Model, real: str) -> int:
     """Return the mark of `model` where `real` is "float" or "double", or 0 if its state has changed since."""
     if model.estimator not in _CODE:
         return 0
-    runtime = {
+    runtime: dict[str, Constant] = {
         "SAMPLE_TIME_S": float(model.sample_time_s),
         "CAPACITY_AH": float(model.capacity_ah),
         **{f"STATUS_{name}": 1 << bit for bit, name in enumerate(_STATUS)},
