@@ -66,7 +66,7 @@ def command(
     ] = None,
     junit: JUnitFlag = None,
     worst_traces: Annotated[
-        bool, Option("--worst-traces", help="Keep only the traces that failed, and each condition's worst.")
+        bool, Option("--worst-traces", help="Keep only the traces that failed, and the worst.")
     ] = False,
     *,
     read_options: ReadOptions,

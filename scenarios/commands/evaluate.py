@@ -123,7 +123,7 @@ def evaluate(
         requirements: A TOML file or a mapping with `require` and `expect`. `cycles` name logs or conditions.
         expect: Further keys of `[expect]`, such as `{"rmse": 0.02}`.
         junit: A file for the verdicts as JUnit XML.
-        worst_traces: Write only the traces that missed a requirement, and the worst of each condition.
+        worst_traces: Write only the traces that failed, and the two worst of each estimator and subfolder.
         command: The words after `socfmu`, for the evidence. By default it has this Python's command line.
 
     Returns:

@@ -1,6 +1,7 @@
 """The work of `socfmu evaluate`: each log under each condition through one FMU, and the traces of that."""
 
 import gzip
+import itertools
 import math
 import re
 import sys
@@ -44,6 +45,7 @@ _FIRST_TRACED = (
 _SPARED = re.compile(r"(dis)?charge_current_limit|(display|usable)_soc|estimated_(soce|soc_m..)")
 #: Under stress, a column keeps this many digits of its largest value.
 _DIGITS = 5
+_WORST_KEPT = 2
 
 
 def traced(columns: Collection[str]) -> list[str]:
@@ -62,52 +64,48 @@ def requirements_on(requirements: Sequence[Requirement], log: str, condition: st
 
 
 class Traces:
-    """Writes the traces into `folder`: all, or only those that missed a limit and each condition's worst."""
+    """Writes the traces into `folder`: all, or only those that failed and the worst of each subfolder."""
 
     def __init__(self, folder: Path, keeps_all: bool) -> None:
         self._folder, self._keeps_all = folder, keeps_all
         self._stems = set[str]()
-        self._worst: dict[tuple[str, str], tuple[Row, pd.DataFrame]] = {}
+        self._worst: dict[tuple[str, str], list[tuple[Row, pd.DataFrame]]] = {}
 
     def add(self, row: Row, trace: pd.DataFrame, is_missed: bool) -> None:
         """Take the trace of a row. Once it is written, the row has its `trace_file`."""
-        key = (row["estimator"], row["condition"])
         if self._keeps_all or is_missed or (row["steps"] and math.isnan(row["rmse"])):
             self._write(row, trace)
-        if not self._keeps_all and row["rmse"] > (
-            self._worst[key][0]["rmse"] if key in self._worst else -1.0
-        ):
-            self._worst[key] = (row, trace)
+        if not self._keeps_all and not math.isnan(row["rmse"]):
+            worst = self._worst.setdefault((row["estimator"], _subfolder(row["condition"])), [])
+            worst[:] = sorted([*worst, (row, trace)], key=lambda pair: -pair[0]["rmse"])[:_WORST_KEPT]
 
     def finish(self) -> None:
         """Write the worst ones."""
-        for row, trace in self._worst.values():
+        for row, trace in itertools.chain.from_iterable(self._worst.values()):
             if "trace_file" not in row:
                 self._write(row, trace)
 
     def _write(self, row: Row, trace: pd.DataFrame) -> None:
         is_plain = row["condition"] == "start"
         parts = [row["cycle"][:80], row["estimator"][:40], row["protocol"] if is_plain else row["condition"]]
-        stem = re.sub(r"[^\w-]", "_", "_".join(filter(None, [*parts, row["variant"]])))
-        stem = (
-            stem.encode(sys.getfilesystemencoding(), "replace")
-            .decode(sys.getfilesystemencoding())
-            .replace("?", "_")
-        )
+        encoding, words = sys.getfilesystemencoding(), "_".join(filter(None, [*parts, row["variant"]]))
+        stem = re.sub(r"[^\w-]", "_", words.encode(encoding, "replace").decode(encoding))
         while stem.lower() in self._stems:
             stem += "_"
         self._stems.add(stem.lower())
-        name = (
-            f"{stem}.csv"
-            if is_plain
-            else f"{'faults' if row['condition'] in FAILURES else 'stress'}/{stem}.csv"
-        )
+        name = f"{_subfolder(row['condition'])}{stem}.csv"
         write_csv(trace if is_plain else _shortened(trace), path := self._folder / name)
         if row["condition"] in FAILURES:
             name += ".gz"
             (self._folder / name).write_bytes(gzip.compress(path.read_bytes(), 3, mtime=0))
             path.unlink()
         row["trace_file"] = name
+
+
+def _subfolder(condition: str) -> str:
+    if condition == "start":
+        return ""
+    return "faults/" if condition in FAILURES else "stress/"
 
 
 def _shortened(trace: pd.DataFrame) -> pd.DataFrame:

@@ -219,7 +219,7 @@ def test_evaluate_judges_each_replay_and_keeps_the_traces_that_matter(
     assert (done.code, junit("out.xml").tests, junit("out.xml").failures) == (1, 6, 2)
     gain = metrics[metrics["condition"] == "gain"]
     kept = metrics[metrics["trace_file"].notna()]
-    assert set(kept.index) == {gain["rmse"].idxmax(), *metrics.index[metrics["max_error"] > 0.1]}
+    assert set(kept.index) == {*gain["rmse"].nlargest(2).index, *metrics.index[metrics["max_error"] > 0.1]}
     for row in kept.itertuples():
         assert pd.read_csv(f"results/{row.trace_file}")["error"].abs().max() == pytest.approx(
             row.max_error, abs=1e-5
