@@ -1,5 +1,6 @@
 """`socfmu sweep`."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -31,6 +32,7 @@ def command(
 ) -> None:
     """Run every combination of a scenario's swept values, or search them for the worst case."""
     with head_start(0 if scheduler else workers or usable_cores()):
+        import_module("..scenarios.sweeps.preload", __package__)
         from ..scenarios import sweep
         from ..scenarios.report.sweep import UNITS, summary_tables
         from .settings import parse_settings

@@ -260,6 +260,7 @@ def input_files(scenario: Scenario, files: Files) -> list[Path]:
     texts = [text for text in listed if text not in ESTIMATORS] + [
         text for kind, text in files if kind != "logs"
     ]
+    texts += (str(log.read.dbc) for log in scenario.logs if log.read and log.read.dbc)
     paths = (
         *map(scenario.path, texts),
         *(log.path for log in read_logs(scenario, files).values()),

@@ -85,7 +85,10 @@ def read_entry(scenario: Scenario, entry: LogEntry) -> list[MeasuredLog]:
         battery_ah: float | None = entry.capacity_ah * (entry.cells_parallel or 1)
     else:
         battery_ah = next(_trained_capacities_ah(scenario), None)
-    tables = labelled(paths, battery_ah, not entry.capacity_ah, entry.initial_soc, entry.read)
+    options = entry.read
+    if options and options.dbc:
+        options = options.model_copy(update={"dbc": scenario.path(str(options.dbc))})
+    tables = labelled(paths, battery_ah, not entry.capacity_ah, entry.initial_soc, options)
     return [
         MeasuredLog(path, table.assign(time_s=table["time_s"] - table["time_s"].iloc[0]), entry)
         for path, table in zip(paths, tables, strict=True)

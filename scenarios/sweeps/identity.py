@@ -120,6 +120,7 @@ class Identity:
         scenario, read = self._scenario, {text for _, text in self._files}
         texts = [entry if isinstance(entry, str) else entry.path for entry in entries(scenario).values()]
         texts += _texts(scenario.options)
+        texts += (str(log.read.dbc) for log in scenario.logs if log.read and log.read.dbc)
         if format_version > 1:
             swept = (value for values in self._plan.grid.values() for value in values)
             others = (*_texts(scenario.vehicle), *swept)

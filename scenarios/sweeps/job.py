@@ -21,7 +21,7 @@ from ..alarms import DELAYS
 from ..cosim.isolation import Child, ChildLostError, TimeLimit
 from ..fmu_under_test import FmuUnderTest
 from ..log_replay import recorded
-from ..results import COLUMNS, FURTHER_COLUMNS, NAMES, TRIP_COLUMNS, Recording, Row
+from ..results import COLUMNS, FURTHER_COLUMNS, NAMES, TRIP_COLUMNS, Case, Recording, Row
 from ..spec.conditions import Conditions, Files, conditions, read_logs
 from ..spec.names import routes
 from ..spec.scenario import Scenario
@@ -35,7 +35,7 @@ RESULT_COLUMNS = tuple(
     dict.fromkeys((*BASIC_COLUMNS, *TRIP_COLUMNS, *COLUMNS[len(NAMES) :], *FURTHER_COLUMNS))
 )
 _MAX_KILLS_A_RUN = 3
-_BUNDLE_S = 0.25
+_BUNDLE_S, _MAX_BUNDLE_RUNS = 0.25, 32
 
 
 class Run(NamedTuple):
@@ -111,52 +111,68 @@ class Bench(ExitStack):
     def __init__(self, job: Job, folder: str) -> None:
         super().__init__()
         self.job, self._fmus = job, list[FmuUnderTest]()
-        self._driven = lru_cache(1)(self._drive)
+        self._driven, self._bundle_runs = lru_cache(1)(self._drive), 1
         self._cycles = conditions(job.scenario, job.files).cycles
         for number, (fmu, archive) in enumerate(zip(job.fmus, job.archives, strict=True)):
             path = Path(folder, f"{number}.fmu")
             path.write_bytes(archive)
             self._fmus.append(self.enter_context(replace(fmu, path=path, is_isolated=False)))
 
-    def _drive(self, point: int, cycle: str, shares: tuple[float, ...]) -> tuple[Conditions, Recording]:
-        given = conditions(
-            self.job.scenario.with_values(self.job.plan.values(point, shares)), self.job.files, self._cycles
-        )
-        if cycle in given.logs:
-            return given, recorded(given, cycle)
-        return given, drive(given, cycle, self._fmus, is_isolated=False, with_log=False)
+    def _drive(
+        self, point: int, cycle: str, shares: tuple[float, ...]
+    ) -> tuple[Conditions, Recording] | InputError:
+        try:
+            scenario = self.job.scenario.with_values(self.job.plan.values(point, shares))
+            given = conditions(scenario, self.job.files, self._cycles)
+            if cycle in given.logs:
+                return given, recorded(given, cycle)
+            return given, drive(given, cycle, self._fmus, is_isolated=False, with_log=False)
+        except InputError as error:  # Values that are each valid may be impossible together.
+            return error
+
+    def _case(
+        self, run: Run, driven: tuple[Conditions, Recording] | InputError
+    ) -> tuple[Conditions, Case] | Outcome:
+        """Return a run's case, or its outcome if it has failed."""
+        if isinstance(driven, InputError):
+            return Outcome(self.job.row(run, str(driven)))
+        (given, recording), fmu = driven, self._fmus[run.number % len(self._fmus)]
+        try:
+            return given, co_simulate(given, self.job.place(run)[1], fmu, recording, is_isolated=False)
+        except InputError as error:
+            return Outcome(self.job.row(run, str(error).replace(str(fmu.path), fmu.name), **recording.row()))
+
+    def _scored(self, run: Run, done: tuple[Conditions, Case] | Outcome) -> Outcome:
+        if isinstance(done, Outcome):
+            return done
+        given, case = done
+        row = case.row() | measures(given.requirements_on(case.cycle), case)
+        is_broken = row["steps"] and not math.isfinite(row["rmse"])
+        failure = f"{case.estimator} gave a SOC that is not finite." if is_broken else ""
+        return Outcome(self.job.row(run, failure, **row), case.trace if self.job.traces else None)
 
     def steps(self, runs: Sequence[Run]) -> Iterator[Outcome | TimeLimit]:
         """Yield each run's outcome. The time limit is for the FMU alone, so it starts after the drive."""
         for run in runs:
-            try:
-                driven = self._driven(*self.job.place(run)[:2], run.shares)
-            except InputError as error:  # Values that are each valid may be impossible together.
-                yield Outcome(self.job.row(run, str(error)))
-                continue
+            driven = self._driven(*self.job.place(run)[:2], run.shares)
             yield TimeLimit(self.job.timeout_s)
-            yield self._outcome(run, *driven)
+            yield self._scored(run, self._case(run, driven))
 
     def bundles(self, runs: Sequence[Run]) -> Iterator[list[Outcome]]:
-        """Yield the outcomes several at a time. To send each alone would add a third to a short run."""
-        bundle, began = list[Outcome](), time.monotonic()
-        for outcome in (one for one in self.steps(runs) if isinstance(one, Outcome)):
-            bundle.append(outcome)
-            if self.job.traces or time.monotonic() - began > _BUNDLE_S:
-                yield bundle
-                bundle, began = [], time.monotonic()
-        yield bundle
+        """Yield the outcomes of as many runs at a time as take about `_BUNDLE_S`.
 
-    def _outcome(self, run: Run, given: Conditions, recording: Recording) -> Outcome:
-        cycle, fmu = self.job.place(run)[1], self._fmus[run.number % len(self._fmus)]
-        try:
-            case = co_simulate(given, cycle, fmu, recording, is_isolated=False)
-        except InputError as error:
-            return Outcome(self.job.row(run, str(error).replace(str(fmu.path), fmu.name), **recording.row()))
-        row = case.row() | measures(given.requirements_on(cycle), case)
-        is_broken = row["steps"] and not math.isfinite(row["rmse"])
-        failure = f"{fmu.name} gave a SOC that is not finite." if is_broken else ""
-        return Outcome(self.job.row(run, failure, **row), case.trace if self.job.traces else None)
+        To send each alone would add a third to a short run. A bundle goes through each stage together,
+        which keeps that code in the processor's cache, and saves a tenth.
+        """
+        while bundle := runs[: self._bundle_runs]:
+            runs, began = runs[len(bundle) :], time.monotonic()
+            drives = [self._driven(*self.job.place(run)[:2], run.shares) for run in bundle]
+            outcomes = list(map(self._scored, bundle, list(map(self._case, bundle, drives))))
+            is_quick = time.monotonic() - began < _BUNDLE_S and not self.job.traces
+            self._bundle_runs = (
+                min(2 * self._bundle_runs, _MAX_BUNDLE_RUNS) if is_quick else max(len(bundle) // 2, 1)
+            )
+            yield outcomes
 
 
 _benches: list[Bench] = []

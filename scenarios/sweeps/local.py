@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _MAX_DRIVES_A_REQUEST = 32
 _MAX_EARLY = 4
-_JOB = f"{__package__}.job"
+_JOB = f"{__package__}.preload"
 _early: list[Child] = []
 
 

@@ -10,7 +10,7 @@ from socfmu.scenarios import evaluate
 from socfmu.scenarios.commands.evaluate import summarise
 from socfmu.scenarios.metrics import scored_rows, scores, time_to_converge
 from socfmu.scenarios.report.evaluation import Binned
-from socfmu.scenarios.stress import CONDITIONS, trials
+from socfmu.scenarios.stress import CONDITIONS, FAILURES, trials
 
 # The test logs have no rest that is long enough for the condition parked.
 TRIALS_A_LOG = 29
@@ -162,6 +162,40 @@ def test_the_conditions_of_a_car_start_where_they_say_and_have_their_sizes():
     assert change[["current_a", "voltage_v"]].max().tolist() == pytest.approx([30, 0.5], rel=0.03)
     (alone,) = trials(log, 10.0, 1, 3, ["glitches"])
     assert alone.log.equals(hit)
+
+
+def test_a_failed_sensor_leaves_the_rows_before_it_and_the_other_signals_alone(unseen_log):
+    found = {(one.condition, one.variant): one.log for one in trials(unseen_log, 3.0, 1, 0, FAILURES)}
+    for (condition, _), log in found.items():
+        column = next(name for name in log if name.startswith(condition.partition("-")[0]))
+        sound, others = (
+            log["injected_fault"] == 0,
+            unseen_log.columns.drop([column, "power_w"], errors="ignore"),
+        )
+        assert log[others].equals(unseen_log[others])
+        assert log[column][sound].equals(unseen_log[column][sound])
+        assert sound.mean() == 0 if condition == "current-reversed" else 0.1 < sound.mean() < 0.45
+    last = {key: log.iloc[-1] for key, log in found.items()}
+    assert last["current-halved", ""].current_a == unseen_log["current_a"].iloc[-1] / 2
+    assert last["voltage-shifted", "low"].voltage_v == pytest.approx(0.93 * unseen_log["voltage_v"].iloc[-1])
+    assert found["voltage-stuck", ""]["voltage_v"][600:].std() == pytest.approx(0.0005, rel=0.2)
+
+
+def test_the_figures_of_a_fault_are_those_that_can_be_counted_by_hand():
+    time_s = np.arange(1000.0)
+
+    def during(first, stop):
+        return (time_s >= first) & (time_s < stop)
+
+    true = {"time_s": time_s, "soc": np.full(1000, 0.5), "injected_fault": 2 * during(200, 400)}
+    true["sound_charge_power_limit"] = np.full(1000, 100.0)
+    outputs = {"soc": 0.5 + 0.1 * during(200, 250), "soc_std": np.where(during(200, 210), 0.04, 0.01)}
+    outputs["fault"] = 8 * during(230, 260) + 2 * during(260, 500) + during(900, 905)
+    outputs["charge_power_limit"] = np.where(during(300, 380), 116.0, 114.0)
+    found = scores(true, outputs, scored_rows(true), True)
+    assert (found["fault_delay_s"], found["diagnosis_delay_s"]) == (30, 60)
+    shares = [found[f"{name}_share"] for name in ("misled", "unsafe", "false_alarm")]
+    assert shares == pytest.approx([20 / 800, 80 / 800, 5 / 500])
 
 
 def test_convergence_ignores_a_passing_touch():

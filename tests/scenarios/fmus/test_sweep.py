@@ -154,6 +154,11 @@ def test_alone_on_cores_and_on_dask_agree_and_dask_survives_a_killed_worker(socf
         (again,) = pd.read_csv(f"{words[-1]}/metrics.csv")["rmse"]
         assert again == metrics["rmse"][int(words[-1].rpartition("-")[2])]
 
+    search = SUPPLIER + '[sweep]\nsearch = "rmse"\nsamples = 9\ninitial_soc = { uniform = [0.3, 1] }'
+    sweep(scenario(search), "searched", workers=1)
+    sweep(scenario(search), "searched on dask", scheduler=address)
+    assert lines("searched/metrics.csv") == lines("searched on dask/metrics.csv")
+
     Path("tally").unlink()
     with ThreadPoolExecutor(1) as thread:
         running = thread.submit(sweep, scenario(SLOW), "killed", scheduler=address)

@@ -54,3 +54,17 @@ def test_a_broken_cell_is_flagged_and_the_pack_bleeds_as_the_fmu_says(scenario):
     assert (trace["measured_cell_3_v"][600:700] == 0).all()
     apart = trace["soc_max"] - trace["soc_min"]
     assert apart.iloc[-1] < apart.iloc[0] - 0.003
+
+
+def test_the_true_soce_is_the_share_of_the_energy_and_preconditioning_shows_its_cost(scenario):
+    legs = [{"cycle": "us06", "precondition_c": 30}]
+    scenario |= {"cycles": {"name": "trip", "legs": legs}, "per_cell": False, "initial_temperature_c": 5}
+    results = run(
+        scenario | {"vehicle": {"thermal": {"pack_heater_w": 6000}}, "ageing": {"capacity_share": 0.8}}
+    )
+    trace = results.cases[0].trace
+    assert trace["temperature_c"][0] == 5
+    assert 0.76 < trace["soce"].iloc[-1] < 0.81
+    assert results.metrics["soce_error"][0] == abs(trace["estimated_soce"] - trace["soce"]).iloc[-1]
+    cost = f"<dt>Pack heater</dt> <dd>{trace['pack_heater_w'].sum() / 3.6e6:.2f} kWh"
+    assert cost in results.report.read_text(encoding="utf-8")

@@ -116,3 +116,18 @@ def test_a_script_limits_a_battery_plant_and_a_crash_is_one_message(here, socfmu
 def test_what_a_plant_cannot_do_is_refused(battery, change, words):
     with pytest.raises(InputError, match=words):
         load_scenario({"plant": battery}, change)
+
+
+def test_a_plant_heeds_a_swept_key_of_the_vehicle_or_refuses_it(here, battery, trained):
+    save_model(trained("coulomb"), "cell.json")
+    scenario = {"cycles": "hop.csv", "estimators": "cell.json", "plant": export_vehicle("default", "car.fmu")}
+    sweep(scenario | {"sweep": {"vehicle.mass_kg": [1200, 2500]}}, workers=1)
+    light, heavy = pd.read_csv("results/metrics.csv")["consumption_kwh_100km"]
+    assert heavy > 1.2 * light
+    for change, key in (
+        ({"cell": "lfp"}, "cell"),
+        ({"vehicle": "bmw-i3"}, "base"),
+        ({"plant": battery, "sweep": {"vehicle.pack.soc_spread": [0, 0.02]}}, "pack.soc_spread"),
+    ):
+        with pytest.raises(InputError, match=f"cannot be given {key}"):
+            run(scenario | change, None)
