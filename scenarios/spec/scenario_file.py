@@ -198,7 +198,10 @@ def _data(source: StrPath | Scenario | Mapping[str, Any] | None) -> tuple[dict[s
     try:
         data = read_toml(path, "scenario file", LIMIT_BYTES)
     except InputError as error:
-        if _BAD_ESCAPE.search(read_text(path, "scenario file", LIMIT_BYTES)):
+        text = ""
+        with suppress(InputError):
+            text = read_text(path, "scenario file", LIMIT_BYTES)
+        if _BAD_ESCAPE.search(text):
             raise InputError(f"{error} {BACKSLASH_CURE}") from None
         raise
     if not data:

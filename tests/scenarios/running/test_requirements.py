@@ -32,6 +32,13 @@ def gauge(here, supplier):
     return {"cycles": "us06", "initial_soc": 0.9, "fmus": [fmu | {"parameters": {"SOC_init": 90}}]}
 
 
+@pytest.fixture
+def counter(here, trained):
+    """The same with our own counter, which needs no child process."""
+    save_model(trained("coulomb"), "counter.json")
+    return {"cycles": "us06", "initial_soc": 0.9, "estimators": "counter.json", "tell_initial_soc": True}
+
+
 def junit(path):
     xmlschema.validate(path, SCHEMA)
     (suite,) = JUnitXml.fromfile(str(path))
@@ -61,14 +68,14 @@ def test_pytest_fails_a_scenario_whose_sweep_misses_a_limit(here, trained):
     assert "1 runs missed a limit" in printed
 
 
-def test_windows_signals_and_cycles_pick_the_rows_that_they_name(gauge):
+def test_windows_signals_and_cycles_pick_the_rows_that_they_name(counter):
     require = [
         {"id": "early", "figure": "max_error", "at_most": 0.001, "until_s": 299},
         {"id": "late", "figure": "max_error", "at_most": 0.001, "from_s": 500, "cycles": "US06"},
         {"id": "cool", "signal": "temperature_c", "at_least": 20, "at_most": 25.5, "from_s": 10},
         {"id": "read", "signal": "measured_current_a", "at_least": -1000},
     ]
-    results = run(gauge | {"faults": [GAIN], "require": require, "expect": {"rmse": 1}}, None)
+    results = run(counter | {"faults": [GAIN], "require": require, "expect": {"rmse": 1}}, None)
     trace, table = results.cases[0].trace, results.requirements.set_index("id")
     assert table["passed"].to_dict() == {
         "early": True,
@@ -117,26 +124,26 @@ def test_what_matches_nothing_is_refused_before_any_run(gauge, here, change, wor
     assert not (here / "results").exists()
 
 
-def test_a_requirement_on_a_cycle_that_was_left_out_needs_consent(gauge):
-    gauge |= {
+def test_a_requirement_on_a_cycle_that_was_left_out_needs_consent(counter):
+    counter |= {
         "cycles": ["us06", "hop.csv"],
         "require": {"id": "A", "figure": "rmse", "at_most": 0, "cycles": "us06"},
     }
     with pytest.raises(InputError, match="add --partial"):
-        run(gauge, None, cycles="hop")
-    results = run(gauge, None, cycles="hop", partial=True)
+        run(counter, None, cycles="hop")
+    results = run(counter, None, cycles="hop", partial=True)
     assert (results.passed, results.checked, "A: not checked" in results.notes[0]) == (True, (), True)
 
 
 def test_the_delay_is_that_of_the_trace_and_a_fault_that_is_never_flagged_fails(gauge):
-    results = run(gauge | {"faults": [STUCK | {"until_s": 200}], "expect": {"fault_delay_s": 30}}, None)
-    trace, row = results.cases[0].trace, results.metrics.iloc[0]
-    assert trace["time_s"][trace["injected_fault"] == 1].tolist() == list(range(120, 200))
-    assert 0 < row.fault_delay_s == trace["time_s"][trace["fault"] != 0].min() - 120
-    assert (row.false_alarm_share, results.passed) == (0, True)
-    missed = run(gauge | {"faults": [GAIN], "expect": {"fault_delay_s": 1e6}}, None)
-    assert "never flagged" in missed.failures[0]
-    assert missed.metrics["misled_share"][0] == (missed.cases[0].trace["error"][300:].abs() > 0.03).mean() > 0
+    gauge |= {"cycles": [{"cycle": "us06", "name": name} for name in "ab"], "expect": {"fault_delay_s": 30}}
+    results = run(gauge | {"faults": [STUCK | {"until_s": 200, "cycles": "a"}, GAIN | {"cycles": "b"}]}, None)
+    (stuck, doubled), metrics = (case.trace for case in results.cases), results.metrics
+    assert stuck["time_s"][stuck["injected_fault"] == 1].tolist() == list(range(120, 200))
+    assert 0 < metrics["fault_delay_s"][0] == stuck["time_s"][stuck["fault"] != 0].min() - 120
+    (failure,) = results.failures
+    assert failure.startswith("b, supplier: a fault was never flagged")
+    assert metrics["misled_share"][1] == (doubled["error"][300:].abs() > 0.03).mean() > 0
 
 
 def test_the_example_signs_off_and_its_junit_file_has_the_evidence(here, socfmu, supplier):
@@ -172,16 +179,16 @@ def test_a_log_gives_the_figures_of_evaluate_and_has_a_baseline(here, trained, u
     assert "a, ekf: estimated_soc left its band" in run("s.toml", None, values={"faults": GAIN}).failures[0]
 
 
-def test_a_sweep_of_a_fault_shows_the_missed_figure_and_runs_again_for_a_new_window(gauge, here):
+def test_a_sweep_of_a_fault_shows_the_missed_figure_and_runs_again_for_a_new_window(counter, here):
     late = {"id": "late", "figure": "max_error", "at_most": 0.01, "from_s": 400}
-    gauge |= {"faults": [GAIN], "sweep": {"faults.0.value": [1, 2]}}
-    assert sweep(gauge, workers=1).missed == 0
-    result = sweep(gauge | {"require": [late]}, workers=1, junit="out.xml")
+    counter |= {"faults": [GAIN], "sweep": {"faults.0.value": [1, 2]}}
+    assert sweep(counter, workers=1).missed == 0
+    result = sweep(counter | {"require": [late]}, workers=1, junit="out.xml")
     assert (result.resumed, result.missed, result.worst["faults.0.value"]) == (0, 1, 2)
     assert result.summary["worst_max_error_from_400_s"].item() == result.requirements["worst"].item() > 0.01
     assert '"y0":0.01' in (here / "results" / "report.html").read_text(encoding="utf-8")
     assert (junit("out.xml").tests, junit("out.xml").failures) == (2, 1)
-    loosened = sweep(gauge | {"require": [late | {"at_most": 1}]})
+    loosened = sweep(counter | {"require": [late | {"at_most": 1}]})
     assert (loosened.resumed, loosened.missed) == (2, 0)
 
 
@@ -226,10 +233,10 @@ def test_evaluate_judges_each_replay_and_keeps_the_traces_that_matter(
         )
 
 
-def test_two_folders_show_which_cases_got_better_and_worse(gauge):
-    gauge |= {"cycles": ["us06", "hop.csv"]}
-    before = run(gauge | {"faults": GAIN | {"cycles": "us06"}}, "before").metrics["rmse"]
-    after = run(gauge | {"faults": GAIN | {"cycles": "hop", "from_s": 0}}, "after").metrics["rmse"]
+def test_two_folders_show_which_cases_got_better_and_worse(counter):
+    counter |= {"cycles": ["us06", "hop.csv"]}
+    before = run(counter | {"faults": GAIN | {"cycles": "us06"}}, "before").metrics["rmse"]
+    after = run(counter | {"faults": GAIN | {"cycles": "hop", "from_s": 0}}, "after").metrics["rmse"]
     changes = compare("before", "after").changes.query("figure == 'rmse'")
     assert changes[["case", "outcome"]].to_numpy().tolist() == [["us06", "better"], ["hop", "worse"]]
     assert changes["change"].tolist() == pytest.approx((after - before).tolist())
