@@ -17,8 +17,7 @@ PLAUSIBLE_SHARES = np.array([0.6, 1.15])
 JUMP_V = 0.06
 #: A reading is stale once the pack's voltage for a cell has moved by `STALE_V` without it. It is left behind
 #: once that has moved by `STUCK_V`, or twice that if it is restless, or the other cells by a third.
-#: It is stuck if it stays so for
-#: `STUCK_CHANGES` new values of the pack's voltage, which is longer than a slow bus takes for a frame.
+#: It is stuck after `STUCK_CHANGES` such values of the pack's voltage: more than a slow bus has in a frame.
 STALE_V, STUCK_V, STUCK_CHANGES = 0.003, 0.03, 12
 
 
