@@ -176,8 +176,8 @@ def _with_starts(model: Model) -> list[Port]:
         "cell_voltage_max": high_v,
     }
     cells = model.parameters.cell_count()
-    ports = [replace(port, start=float(starts.get(port.name, port.start))) for port in PORTS]
-    return [replace(port, size=cells) if port.size == 0 else port for port in ports]
+    ports = [replace(port, start=float(starts[port.name])) if port.name in starts else port for port in PORTS]
+    return [replace(port, size=cells) if cells and port.size == 0 else port for port in ports]
 
 
 def ports_of(model: Model, also_released: bool = False) -> tuple[Port, ...]:
