@@ -58,6 +58,7 @@ nav:
       - Identify a cell: identify.md
       - Evaluate on logs: evaluate.md
       - Wire the FMU into a host: hosts.md
+      - Follow the whole pack: packs.md
       - Export C for a controller: embedded.md
       - Describe your car: vehicle-files.md
       - Drive an electrochemical cell: electrochemical.md

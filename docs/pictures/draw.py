@@ -8,6 +8,7 @@ import diagrams
 import numpy as np
 from diagrams import BLUE, INK, ORANGE
 from matplotlib.figure import Figure
+from uneven_pack import uneven_pack
 
 from socfmu.estimators import replay, train
 from socfmu.logs import load_logs
@@ -65,6 +66,7 @@ PICTURES = {
     "circuit": diagrams.circuit,
     "motor-map": motor_map,
     "wake": wake,
+    "uneven-pack": uneven_pack,
 }
 
 if __name__ == "__main__":

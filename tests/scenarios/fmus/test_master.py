@@ -232,7 +232,8 @@ def test_flags_give_a_port_map():
 def test_fmpys_own_command_gives_the_expected_outputs_from_the_host_table(
     is_ours, elm_fmu, faulty_supplier, supplier_ports, unseen_log, tmp_path
 ):
-    with Fmu(elm_fmu) if is_ours else Fmu(faulty_supplier, supplier_ports) as fmu:
+    ports = supplier_ports.model_copy(update={"names": supplier_ports.names | {"fault": "Err_flags"}})
+    with Fmu(elm_fmu) if is_ours else Fmu(faulty_supplier, ports) as fmu:
         inputs, expected = fmu.host_tables(unseen_log[:300])
         soc = fmu.run(unseen_log[:300])["soc"].to_numpy()
     write_csv(inputs, tmp_path / "in.csv")
