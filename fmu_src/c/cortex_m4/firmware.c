@@ -69,6 +69,12 @@ __attribute__((noinline)) static void replay(void)
 
         if (k == job->count / 2)
             power_cycle(&parameters);
+#ifdef MODEL_SOC_CELLS
+        static model_soc_more_inputs more;
+        for (int cell = 0; cell < MODEL_SOC_CELLS; cell++)
+            more.cell_voltage[cell] = row[VOLTAGE] / MODEL_SOC_CELLS * (1 + 1e-4f * (cell % 7 - 3));
+#define model_soc_step(instance, inputs, ...) model_soc_step_with(instance, inputs, &more, __VA_ARGS__)
+#endif
         began = TIMER_VALUE;
         if (asleep)
             model_soc_asleep(0, row[STEP]);
