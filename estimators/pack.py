@@ -69,7 +69,7 @@ def _read_current_limits(source: "StrPath | pd.DataFrame", capacity_ah: float) -
     if isinstance(source, pd.DataFrame):
         table = frame_table(source, "The table of current limits", "table")
         return _on_grid(_rows(table), table.source, capacity_ah)
-    with open_table(Path(source), Search(_COLUMNS[:2], (), ReadOptions())) as table:
+    with open_table(Path(source), Search(_COLUMNS[:2], (), ReadOptions.model_construct())) as table:
         return _on_grid(_rows(table), table.source, capacity_ah)
 
 

@@ -274,5 +274,10 @@ def replay(
         >>> list(replay(model, log))
         ['time_s', 'soc', 'status']
     """
-    options = {"initial_soc": initial_soc, "learn": learn, "outputs": outputs, "compiled": compiled}
+    options: dict[str, Any] = {
+        "initial_soc": initial_soc,
+        "learn": learn,
+        "outputs": outputs,
+        "compiled": compiled,
+    }
     return Player(model, **options, **parameters).play(log)

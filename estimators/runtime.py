@@ -238,6 +238,7 @@ class Runtime:
             names: The outputs' names in the FMU.
         """
         shown, on_demand, values = self.state.shown, None, []
+        extras = shown.extras or {}
         for name in names:
             port = self._ports[name]
             if port.on_demand:
@@ -246,11 +247,7 @@ class Runtime:
             elif name == "status":
                 value = self.state.status
             else:
-                value = (
-                    shown.extras[port.field]
-                    if port.field in (shown.extras or ())
-                    else getattr(shown, port.field, None)
-                )
+                value = extras[port.field] if port.field in extras else getattr(shown, port.field, None)
                 value = value if value is None else self._of_the_pack(port, value)
             values.append((np.zeros(port.size) if port.size else port.start) if value is None else value)
         return values

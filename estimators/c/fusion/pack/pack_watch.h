@@ -66,7 +66,9 @@ INLINE void watch_voltages(cell_group *group, const cell_state *now, const sampl
 
 #if CELL_COUNT > 0
     each_cell = group->each_cell || is_any_wired(next->inputs->cell_voltage_v, CELL_COUNT);
-    readings_v = each_cell ? next->inputs->cell_voltage_v : extremes_v;
+    if (each_cell) {
+        readings_v = next->inputs->cell_voltage_v;
+    }
 #endif
     if ((group->count > 0) && (group->each_cell == each_cell)) {
         measure_group(group, now, readings_v, pack_v, next->duration_s);
