@@ -59,7 +59,8 @@ def car(exported):
 
 @pytest.fixture(scope="module")
 def rich(exported):
-    return exported(load_vehicle(overrides=RICH))
+    # The C host's run with traps writes 3 to this parameter at each step.
+    return exported(load_vehicle(overrides=RICH), parameters={"initial_speed": 3})
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +137,7 @@ def test_a_car_with_every_part_drives_preconditions_ages_and_charges_as_in_pytho
         **{"coast_down.a_n": 99, "thermal.heat_pump": True},
     )
     vehicle = load_vehicle(load_vehicle(overrides=RICH), {"coast_down.a_n": 99, "thermal.heat_pump": True})
-    ours = Car(vehicle, initial_soc=0.5, ambient_c=-5, altitude_m=900)
+    ours = Car(vehicle, initial_soc=0.5, ambient_c=-5, altitude_m=900, initial_speed_m_s=3)
     ours.age(0.8, 1.5)
     ours.follow(Cycle.chain(drive, Cycle.charge(power_w=9e3, duration_s=30)))
     fmu.set(capacity_share=0.8, resistance_factor=1.5)
@@ -227,12 +228,15 @@ def test_windows_gets_the_bits_of_simulate(wine, exported, wltc):
     assert np.array_equal(wine(exported(platforms="win64"), "replay", wltc), wltc["soc"])
 
 
-def test_its_sources_are_clean_under_sanitizers(gcc, c_host, rich, wltc, tmp_path):
+def test_it_is_clean_under_sanitizers_misuse_and_traps(gcc, c_host, rich, wltc, tmp_path):
     library = tmp_path / "sanitized.so"
     source = f"{rich.folder}/sources/fmu.c"
     gcc("-shared", "-fPIC", "-DDISABLE_PREFIX", source, "-o", library, "-lm", sanitize=True)
     built = {"library": library, "sanitize": True}
-    assert np.array_equal(c_host(rich, "replay", wltc[:300], **built), c_host(rich, "replay", wltc[:300]))
+    shipped = c_host(rich, "replay", wltc[:300])
+    assert np.array_equal(c_host(rich, "replay", wltc[:300], **built), shipped)
+    assert np.array_equal(c_host(rich, "traps", wltc[:300]), shipped)
+    assert c_host(rich, "misuse", wltc, 600, **built).min() > 50
 
 
 def test_a_car_that_cannot_be_native_is_exported_with_python_and_a_notice(exported, caplog):

@@ -30,7 +30,8 @@ class Thermal(Document):
     cooling_cop: float = assumed(2.5, "Heat that cooler and chiller remove, over their power", ge=0.1, le=10)
     pack_heater_w: float = assumed(0.0, "The most power that the pack's heater draws", ge=0, le=1e5)
     pack_chiller_w: float = assumed(0.0, "The most power that the pack's chiller draws", ge=0, le=1e5)
-    pack_min_c: float = assumed(10.0, "The pack is heated up to this temperature", ge=-60, le=80)
+    pack_min_c: float = assumed(0.0, "The pack is heated up to this temperature", ge=-60, le=80)
+    pack_charging_min_c: float = assumed(10.0, "On a charger, at least up to this one", ge=-60, le=80)
     pack_max_c: float = assumed(35.0, "The pack is chilled down to this temperature", ge=-60, le=80)
 
 
@@ -77,13 +78,15 @@ def cabin_step(
 
 
 def thermostat(
-    thermal: ThermalNumbers, pack: PackModel, step_s: float, goal_c: float, max_w: float
+    thermal: ThermalNumbers, pack: PackModel, step_s: float, goal_c: float, max_w: float, is_plugged_in: bool
 ) -> PackStep:
     """Return what brings the pack into its band by the end of the step, with at most `max_w`.
 
     A `goal_c` other than 0 takes the place of the usual band: that is preconditioning.
     """
     low_c, high_c, start_c = thermal.pack_min_c, thermal.pack_max_c, pack.state[TEMPERATURE]
+    if is_plugged_in:
+        low_c = min(max(low_c, thermal.pack_charging_min_c), high_c)
     if goal_c != 0:
         low_c, high_c = goal_c, goal_c + _PRECONDITION_BAND_K
     if low_c <= start_c and start_c <= high_c:

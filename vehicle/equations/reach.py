@@ -71,7 +71,7 @@ def time_to_empty_s(car: Powertrain, load: Buffer, start_c: float, start_cabin_c
         climate_w = 0.0
         if car.has_thermal:
             cabin = cabin_step(car.thermal, slice_s, cabin_c, pack.ambient_c, True)
-            for_pack = thermostat(car.thermal, pack, slice_s, 0.0, 1e30)
+            for_pack = thermostat(car.thermal, pack, slice_s, 0.0, 1e30, False)
             climate_w = cabin.heater_w + cabin.cooler_w + for_pack.heater_w + for_pack.chiller_w
             cabin_c, state[ADDED_HEAT] = cabin.end_c, for_pack.heat_w / cells
 

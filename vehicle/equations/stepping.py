@@ -140,7 +140,7 @@ def _climate(car: Powertrain, state: Buffer, step_s: float) -> _Climate:
         max_w = _CHARGER_SHARE * charger_w
     return _Climate(
         cabin_step(car.thermal, step_s, state[CABIN], car.pack.ambient_c, state[PARKED] == 0),
-        thermostat(car.thermal, car.pack, step_s, state[PRECONDITION], max_w),
+        thermostat(car.thermal, car.pack, step_s, state[PRECONDITION], max_w, state[CHARGER_W] > 0),
     )
 
 
