@@ -117,6 +117,8 @@ def scores(
     weights = np.concatenate([steps_s[:1], steps_s])[rows] if by_time else np.ones(rows.sum())
     elapsed_s, truth, estimate = time_s[rows] - time_s[0], true["soc"][rows], outputs["soc"][rows]
     error, settled = np.abs(estimate - truth), elapsed_s >= min(SETTLING_S, elapsed_s[-1])
+    if elapsed_s[-1] < SETTLING_S and window_s[1] < time_s[-1]:  # A window that ends sooner counts whole.
+        settled[:] = True
     figures |= score(truth, estimate, weights)._asdict() | {
         "max_error_time_s": time_s[rows][error.argmax()],
         "settled_max_error": error[settled].max(),

@@ -132,7 +132,8 @@ def _table(path: Path, numbers: Collection[str]) -> pd.DataFrame:
             **{name: table[name].replace("", "nan").map(float) for name in table if name in numbers}
         )
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path} as a table of socfmu's results: {error}") from None
+        cause = str(error).strip()
+        raise InputError(f"Cannot read {path}: {cause}. If a spreadsheet has saved it, run again.") from None
 
 
 def _unescaped(text: str) -> str:

@@ -196,6 +196,7 @@ def test_the_figures_of_a_fault_are_those_that_can_be_counted_by_hand():
     assert (found["fault_delay_s"], found["diagnosis_delay_s"]) == (30, 60)
     shares = [found[f"{name}_share"] for name in ("misled", "unsafe", "false_alarm")]
     assert shares == pytest.approx([20 / 800, 80 / 800, 5 / 500])
+    assert scores(true, outputs, scored_rows(true), True, (0, 280))["settled_max_error"] == pytest.approx(0.1)
 
 
 def test_convergence_ignores_a_passing_touch():
