@@ -5,8 +5,10 @@ it replaces the earlier one wherever its deviation, with the doubt of that count
 """
 
 import numpy as np
+import pandas as pd
 
 from ...core.documents import Floats
+from ..interface import Fault
 from ..networks.features import low_pass
 
 #: The doubt of a count: as a share of the SOC that it moves, and for each hour of a sensor's offset.
@@ -17,6 +19,12 @@ _NET_S = 300.0
 _SLEEP_STD, _DRAIN_PER_DAY, _WAKING_S = 0.002, 0.003, 600.0
 #: Estimates whose deviations differ by about this are blended, so that the result has no jumps.
 _BLEND_STD = 0.001
+#: A log shows the capacity and the offset if it moves this far between SOCs that are known this well.
+_TELLING_SOC, _SURE_STD = 0.3, 0.015
+#: For an estimator that gives no deviation: what it settles to, and what it loses of its start in that time.
+_ASSUMED_STD, _STARTING_STD, _SETTLING_S = 0.02, 0.03, 600.0
+#: The outputs that move with `soc`.
+_SOC_OUTPUTS = r"^(soc|soc_min|soc_max|cell_soc\[\d+\])$"
 
 
 def _sleep_doubts(time_s: Floats, moved: Floats, soc: Floats, asleep: np.ndarray) -> Floats:
@@ -33,7 +41,7 @@ def _sleep_doubts(time_s: Floats, moved: Floats, soc: Floats, asleep: np.ndarray
     )
 
 
-def smoothed(
+def _smoothed(
     time_s: Floats, moved: Floats, soc: Floats, soc_std: Floats, asleep: np.ndarray, uncounted: np.ndarray
 ) -> tuple[Floats, Floats]:
     """Return the SOC and its standard deviation at each row, from all rows.
@@ -69,3 +77,41 @@ def smoothed(
     std = np.minimum.accumulate(cost[::-1])[::-1] - (cost - soc_std)
     # Where the two contradict each other, one of them is wrong.
     return found, np.maximum(std, np.abs(found - soc) / 2.0 - soc_std)
+
+
+def _moved(
+    outputs: pd.DataFrame, inputs: pd.DataFrame, std: Floats, capacity_ah: float, cells_parallel: int
+) -> Floats:
+    """Return the SOC that each step's charge adds, with the capacity and the offset that the filter found."""
+    # Without two sure SOCs far apart, the filter has used these two to make up for a wrong start.
+    sure = outputs["soc"].to_numpy()[std < _SURE_STD]
+    trust = min(float(np.ptp(sure)) / _TELLING_SOC, 1.0) ** 2 if sure.size else 0.0
+    found = (1.0 - trust) * outputs.iloc[0] + trust * outputs.iloc[-1]
+    charge_ah = (inputs["current_a"].to_numpy(float) - found.get("current_offset", 0.0)) / 3600.0
+    charge_ah *= np.diff(inputs["time_s"], prepend=inputs["time_s"].iloc[0])
+    return np.asarray(-charge_ah / ((found.get("capacity_estimate") or capacity_ah) * cells_parallel))
+
+
+def smooth_outputs(
+    outputs: pd.DataFrame, inputs: pd.DataFrame, capacity_ah: float, cells_parallel: int
+) -> None:
+    """Replace the SOCs and `soc_std` in `outputs` by those that use all rows.
+
+    Args:
+        outputs: What `replay` gives for `inputs`.
+        inputs: A log with the column `asleep`.
+        capacity_ah: One cell's capacity in Ah, for an estimator that does not find it.
+        cells_parallel: The cells in parallel behind the log's current.
+    """
+    time_s, soc = inputs["time_s"].to_numpy(float), outputs["soc"].to_numpy()
+    asleep = np.append(False, inputs["asleep"].to_numpy(bool)[1:])
+    std = np.asarray(
+        outputs.get("soc_std", _ASSUMED_STD + _STARTING_STD * np.exp((time_s[0] - time_s) / _SETTLING_S))
+    )
+    moved = np.where(asleep, 0.0, _moved(outputs, inputs, std, capacity_ah, cells_parallel))
+    uncounted = np.asarray(outputs.get("fault", np.zeros(len(soc), int))) & (Fault.CURRENT | Fault.MISFIT) > 0
+    found, std = _smoothed(time_s, moved, soc, std, asleep, uncounted)
+    moving = outputs.filter(regex=_SOC_OUTPUTS)
+    outputs[moving.columns] = moving.add(found - soc, axis=0).clip(0.0, 1.0)
+    if "soc_std" in outputs:
+        outputs["soc_std"] = std

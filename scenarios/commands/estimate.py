@@ -13,11 +13,10 @@ from ...core.output import StrPath, atomic_folder, check_writable
 from ...core.progress import muted, notices, track
 from ...estimators import Model, Status, load_model
 from ...estimators.consistency import log_name
-from ...estimators.interface import Fault
 from ...estimators.pack import for_pack
 from ...estimators.playback import Player
 from ...estimators.sources.dates import Span, span_of_log, timeline
-from ...estimators.sources.smoothing import smoothed
+from ...estimators.sources.smoothing import smooth_outputs
 from ...estimators.training_logs import LogSources, listed, read_each
 from ...logs import ReadOptions, read_log, write_csv
 from ...logs.series import cell_voltages, guess_series
@@ -30,9 +29,6 @@ _VOLTAGE_MARGIN = 1.1
 _NOTABLE_SHARE = 0.2
 #: Where nothing tells the time between two logs, it is taken to be this long: the SOC is then found anew.
 _UNKNOWN_PAUSE_S = 3e7
-#: The deviation of an estimator that gives none: what it settles to, and what it starts with and
-#: loses in a time.
-_ASSUMED_STD, _STARTING_STD, _SETTLING_S = 0.02, 0.03, 600.0
 
 
 @dataclass(frozen=True)
@@ -95,35 +91,6 @@ def _with_sleeps(log: pd.DataFrame, pause_s: float) -> tuple[pd.DataFrame, np.nd
     return log.iloc[rows].assign(
         time_s=time_s[rows] - np.where(is_own, 0.0, awake_s), asleep=asleep | ~is_own
     ), is_own
-
-
-def _smooth(outputs: pd.DataFrame, inputs: pd.DataFrame, capacity_ah: float, cells_parallel: int) -> None:
-    """Replace `soc` and `soc_std` in `outputs` by those that use all rows."""
-    time_s, asleep, last = (
-        inputs["time_s"].to_numpy(float),
-        inputs["asleep"].to_numpy(copy=True),
-        outputs.iloc[-1],
-    )
-    asleep[0] = False
-    # The capacity and the offset are best known at the end.
-    current_a = inputs["current_a"].to_numpy(float) - last.get("current_offset", 0.0)
-    pack_ah = (last.get("capacity_estimate") or capacity_ah) * cells_parallel
-    moved = np.where(asleep, 0.0, -current_a * np.diff(time_s, prepend=time_s[0]) / (3600.0 * pack_ah))
-    assumed_std = _ASSUMED_STD + _STARTING_STD * np.exp((time_s[0] - time_s) / _SETTLING_S)
-    uncounted = (
-        np.asarray(outputs.get("fault", np.zeros(len(moved), int))) & (Fault.CURRENT | Fault.MISFIT) > 0
-    )
-    soc, std = smoothed(
-        time_s,
-        moved,
-        outputs["soc"].to_numpy(),
-        np.asarray(outputs.get("soc_std", assumed_std)),
-        asleep,
-        uncounted,
-    )
-    outputs["soc"] = soc
-    if "soc_std" in outputs:
-        outputs["soc_std"] = std
 
 
 def _summary_row(name: str, file: str, outputs: pd.DataFrame) -> dict[str, Any]:
@@ -230,7 +197,7 @@ def estimate(
             inputs, is_own = _with_sleeps(log.drop(columns="soc", errors="ignore"), pause_s)
             outputs = player.play(inputs, max(pause_s - span.first_s + inputs["time_s"].iloc[0], 0.0))
             if smooth:
-                _smooth(
+                smooth_outputs(
                     outputs, inputs, capacity_ah or model.capacity_ah, cells_parallel or model.cells_parallel
                 )
             outputs = outputs[is_own]

@@ -126,7 +126,8 @@ def estimates_page(
     page.section("SOC")
     if is_smoothed:
         page.text(
-            "The SOC and its band use the later rows of each log too. The other outputs are those of the FMU."
+            "The SOCs and the band use the later rows of each log too. The other outputs are those "
+            "of the FMU."
         )
     add_panels(_FLAGS, {"SOC": _soc_lines(trace)})
     if "capacity_estimate" in trace:

@@ -104,7 +104,8 @@ def model_page(model: Model, cell: LearnedCell | None, name: str) -> Page:
             )
         else:
             page.notice("The model records no hours of measured logs.", "info")
-        band = cell.ocv.pivot(index="temperature_c", columns="soc", values="soc_std")
+        band = cell.ocv.assign(soc=(10 * cell.ocv["soc"]).astype(int).clip(0, 9) / 10 + 0.05)
+        band = band.pivot_table(index="temperature_c", columns="soc", values="soc_std")
         page.figure(soc_map(band.columns, band.index, 100 * band.to_numpy(), "Band, points"), half_width=True)
     page.table(["Log", "Rows"], [(log.name, log.rows) for log in provenance.data[:_MAX_LOGS]])
     if len(provenance.data) > _MAX_LOGS:

@@ -90,7 +90,7 @@ def test_like_names_stay_apart_and_a_broken_file_is_left_out(trained, unseen_log
     (tmp_path / "day0" / "broken.csv").write_text("no log")
     summary = estimate(model, sorted(tmp_path.glob("day*")), tmp_path / "out").summary
     assert summary.file.nunique() == len([*(tmp_path / "out").glob("*.csv")]) == 12
-    with pytest.raises(InputError, match="broken.csv"):
+    with pytest.raises(InputError, match="broken"):
         estimate(model, tmp_path / "day0" / "broken.csv", tmp_path / "none")
     assert not (tmp_path / "none").exists()
 

@@ -74,7 +74,7 @@ def test_on_a_plateau_only_logs_from_a_steep_end_or_after_a_rest_are_placed(driv
         log.attrs["start_s"] = 86_400 * day
     found = errors(placed_logs(bare(logs)[::-1], 3.0, 1, 1, 3.48), logs)
     assert "from 0.55 to 0.35" not in found and abs(found["from 0.6 to 0.4"]) < 0.01
-    with pytest.raises(InputError, match="No log could be placed.*full charge"):
+    with pytest.raises(InputError, match=r"No log could be placed.*full charge"):
         placed_logs(bare(logs[1:3]), 3.0, 1, 1, 3.48)
 
 
