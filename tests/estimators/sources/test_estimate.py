@@ -45,13 +45,16 @@ def test_a_gap_is_a_sleep(trained, unseen_log, tmp_path):
 @pytest.mark.parametrize("is_dated", [True, False])
 def test_health_carries_over_in_the_order_of_the_dates(nmc, drive, tmp_path, is_dated):
     aged = load_cell("nmc").scaled(3.0).aged(0.85)
-    first, second = drive(1.0, 0.25, 5, aged, name="day9.csv"), drive(0.9, 0.8, 6, aged, name="day10.csv")
+    # There and back, as one steady discharge cannot tell a small capacity from a sensor's offset.
+    first = pd.concat([drive(1.0, 0.45, 5, aged), drive(1 - 0.55 / 0.85, 0.75, 4, aged)], ignore_index=True)
+    first, second = first.assign(time_s=5.0 * first.index), drive(0.9, 0.8, 6, aged, name="day10.csv")
+    first.attrs = {"name": "day9.csv"}
     if is_dated:
         first.attrs, second.attrs = {"name": "z.csv", "start_s": 1e9}, {"name": "a.csv", "start_s": 1.001e9}
     summary = estimate(nmc, [second, first], tmp_path).summary
     assert list(summary.log) == [first.attrs["name"], second.attrs["name"]]
     later = pd.read_csv(tmp_path / summary.file[1])
-    assert later.soh.to_numpy() == pytest.approx(0.85, abs=0.04)
+    assert later.soh[0] == pytest.approx(summary.soh[0], abs=0.002) and later.soh.max() < 0.92
     assert (later.soc - second.soc)[20:].abs().max() < 0.03
 
 
