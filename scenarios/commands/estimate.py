@@ -27,8 +27,12 @@ from ..report.estimates import estimates_page, thinned_outputs
 _VOLTAGE_MARGIN = 1.1
 #: The user is warned of a flag that is set in this share of a log's rows.
 _NOTABLE_SHARE = 0.2
-#: Where nothing tells the time between two logs, it is taken to be this long: the SOC is then found anew.
-_UNKNOWN_PAUSE_S = 3e7
+#: After a longer pause than this, the next log starts afresh.
+_MAX_SLEEP_S = 60 * 86_400.0
+#: What such a log is told of the one before: each parameter, and the output that gives it.
+_CARRIED = {"initial_soh": "soh", "initial_resistance_factor": "resistance_factor"}
+#: A value that is told counts as known. One that has moved less than this from its start is only a guess.
+_LEARNED = 0.01
 
 
 @dataclass(frozen=True)
@@ -181,6 +185,7 @@ def estimate(
     pack |= {"outputs": "all", "compiled": (is_long and model.estimator == "fusion") or None}
 
     rows: list[dict[str, Any]] = []
+    health: dict[str, Any] = {}
     traces, end_s, elapsed_s = [], 0.0, 0.0
     with atomic_folder(out) as folder:
         for place in track(order.order, "Estimating"):
@@ -189,13 +194,21 @@ def estimate(
             if len(spans) > 1:  # A single log is still at hand.
                 with muted():
                     log = read_log(sources[number], read_options)
-            is_timed = begin_s is not None and order.is_exact and begin_s >= end_s
-            pause_s = (begin_s or 0.0) - end_s if is_timed else _UNKNOWN_PAUSE_S
-            # An estimator that knows no sleep has no health to carry either.
-            if not rows or not (is_timed or model.parameters.defines("sleep")):
-                player, pause_s = Player(model, initial_soc=None if rows else initial_soc, **pack), 0.0
+            pause_s = begin_s - end_s if begin_s is not None and order.is_exact else -1.0
+            if not (rows and 0.0 <= pause_s <= _MAX_SLEEP_S):
+                player, pause_s = (
+                    Player(model, initial_soc=None if rows else initial_soc, **health, **pack),
+                    0.0,
+                )
             inputs, is_own = _with_sleeps(log.drop(columns="soc", errors="ignore"), pause_s)
             outputs = player.play(inputs, max(pause_s - span.first_s + inputs["time_s"].iloc[0], 0.0))
+            if not rows:
+                first = outputs.iloc[0]
+            for key, port in _CARRIED.items():
+                if port in outputs and (
+                    key in health or abs(outputs[port].iloc[-1] - first[port]) > _LEARNED
+                ):
+                    health[key] = float(outputs[port].iloc[-1])
             if smooth:
                 smooth_outputs(
                     outputs, inputs, capacity_ah or model.capacity_ah, cells_parallel or model.cells_parallel

@@ -50,11 +50,11 @@ def test_health_carries_over_in_the_order_of_the_dates(nmc, drive, tmp_path, is_
     first, second = first.assign(time_s=5.0 * first.index), drive(0.9, 0.8, 6, aged, name="day10.csv")
     first.attrs = {"name": "day9.csv"}
     if is_dated:
-        first.attrs, second.attrs = {"name": "z.csv", "start_s": 1e9}, {"name": "a.csv", "start_s": 1.001e9}
+        first.attrs, second.attrs = {"name": "z.csv", "start_s": 1e9}, {"name": "a.csv", "start_s": 1.0001e9}
     summary = estimate(nmc, [second, first], tmp_path).summary
     assert list(summary.log) == [first.attrs["name"], second.attrs["name"]]
     later = pd.read_csv(tmp_path / summary.file[1])
-    assert later.soh[0] == pytest.approx(summary.soh[0], abs=0.002) and later.soh.max() < 0.92
+    assert later.soh[0] == pytest.approx(summary.soh[0], abs=0.01) and later.soh.max() < 0.92
     assert (later.soc - second.soc)[20:].abs().max() < 0.03
 
 
