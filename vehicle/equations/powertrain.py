@@ -110,12 +110,20 @@ class Powertrain(NamedTuple):
 
     def step(self, demand: Demand, charger: Charger) -> Step:
         """Return the outcome of a step. The pack moves on only with `PackModel.advance`."""
+        pack = self.pack
+        if charger.power_w == 0:
+            start = pack.mean_source(demand.step_s)
+            step = self._step_from(start, demand, charger)
+            motion = step.motion
+            is_free = motion.end_m_s >= demand.target_m_s and -motion.torque_nm < motion.available_nm
+            if is_free or pack.groups == 1:
+                return step
+        # On a charger and at a limit, the first guess counts for more, so there it takes every group.
+        start = pack.source(demand.step_s, 0.0, pack.state[TEMPERATURE])
+        return self._step_from(start, demand, charger)
+
+    def _step_from(self, start: Source, demand: Demand, charger: Charger) -> Step:
         pack, step_s, cells = self.pack, demand.step_s, self.pack.series * self.pack.parallel
-        # On a charger the fullest group sets the current for long, so there the first guess needs them all.
-        if charger.power_w > 0:
-            start = pack.source(step_s, 0.0, pack.state[TEMPERATURE])
-        else:
-            start = pack.mean_source(step_s)
         allowed_w = min(pack.discharge_limit_w(start), demand.discharge_limit_w)
         offered_w = min(
             charger.power_w, 2 * cells * pack.max_charge_c_rate * pack.capacity_ah * pack.max_voltage_v
