@@ -16,6 +16,7 @@ from ...estimators.consistency import log_name
 from ...estimators.pack import for_pack
 from ...estimators.playback import Player
 from ...estimators.sources.dates import Span, span_of_log, timeline
+from ...estimators.sources.history import History
 from ...estimators.sources.smoothing import smooth_outputs
 from ...estimators.training_logs import LogSources, listed, read_each
 from ...logs import ReadOptions, read_log, write_csv
@@ -27,12 +28,6 @@ from ..report.estimates import estimates_page, thinned_outputs
 _VOLTAGE_MARGIN = 1.1
 #: The user is warned of a flag that is set in this share of a log's rows.
 _NOTABLE_SHARE = 0.2
-#: After a longer pause than this, the next log starts afresh.
-_MAX_SLEEP_S = 60 * 86_400.0
-#: What such a log is told of the one before: each parameter, and the output that gives it.
-_CARRIED = {"initial_soh": "soh", "initial_resistance_factor": "resistance_factor"}
-#: A value that is told counts as known. One that has moved less than this from its start is only a guess.
-_LEARNED = 0.01
 
 
 @dataclass(frozen=True)
@@ -80,21 +75,6 @@ def _check_battery(model: Model, log: pd.DataFrame, cells_series: int) -> None:
             f"model knows {low_v:.3g} "
             f"to {high_v:.3g} V. Give --cells-series: the voltage fits {guess_series([log]).fits}."
         )
-
-
-def _with_sleeps(log: pd.DataFrame, pause_s: float) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return `log` with a row asleep in each gap and for a pause before it; and which rows are its own."""
-    time_s = log["time_s"].to_numpy(float)
-    usual_s, ends = float(np.median(np.diff(time_s))), find_gaps(time_s)
-    if pause_s > 2.0 * usual_s:
-        ends = np.append(0, ends)
-    rows = np.sort(np.concatenate([np.arange(len(log)), ends]))
-    is_own = np.diff(rows, append=-1) != 0
-    asleep = log["asleep"].to_numpy(bool)[rows] if "asleep" in log else np.zeros(len(rows), bool)
-    awake_s = np.minimum(usual_s, np.diff(time_s, prepend=-np.inf) / 2.0)[rows]
-    return log.iloc[rows].assign(
-        time_s=time_s[rows] - np.where(is_own, 0.0, awake_s), asleep=asleep | ~is_own
-    ), is_own
 
 
 def _summary_row(name: str, file: str, outputs: pd.DataFrame) -> dict[str, Any]:
@@ -162,11 +142,15 @@ def estimate(
     Player(model, initial_soc=initial_soc, **pack)  # Refuses a bad parameter before the work.
     sources, cells_series = listed(logs), cells_series or model.cells_series
     files = _file_names(sources)
-    for file in (*files, "report.html"):
-        check_writable(
-            Path(out) / file,
-            inputs=[one for one in sources if isinstance(one, Path) and one.name.lower() == file.lower()],
-        )
+    by_name = {
+        one.name.lower(): one
+        for one in sources
+        if isinstance(one, Path) and one.parent.resolve() == Path(out).resolve()
+    }
+    for file in files:
+        if file.lower() in by_name:
+            check_writable(Path(out) / file, inputs=[by_name[file.lower()]])
+    check_writable(Path(out) / "report.html")
 
     spans: dict[int, Span] = {}
     has_cells = model.estimator == "fusion" and cells_series > 1
@@ -182,10 +166,11 @@ def estimate(
     numbers, order = list(spans), timeline(list(spans.values()))
     # The compiled form is worth its build only for `fusion`, and for more than a short log.
     is_long = sum(span.last_s - span.first_s for span in spans.values()) > 4000 * model.sample_time_s
-    pack |= {"outputs": "all", "compiled": (is_long and model.estimator == "fusion") or None}
+    history = History(
+        model, initial_soc, outputs="all", compiled=(is_long and model.estimator == "fusion") or None, **pack
+    )
 
     rows: list[dict[str, Any]] = []
-    health: dict[str, Any] = {}
     traces, end_s, elapsed_s = [], 0.0, 0.0
     with atomic_folder(out) as folder:
         for place in track(order.order, "Estimating"):
@@ -194,21 +179,8 @@ def estimate(
             if len(spans) > 1:  # A single log is still at hand.
                 with muted():
                     log = read_log(sources[number], read_options)
-            pause_s = begin_s - end_s if begin_s is not None and order.is_exact else -1.0
-            if not (rows and 0.0 <= pause_s <= _MAX_SLEEP_S):
-                player, pause_s = (
-                    Player(model, initial_soc=None if rows else initial_soc, **health, **pack),
-                    0.0,
-                )
-            inputs, is_own = _with_sleeps(log.drop(columns="soc", errors="ignore"), pause_s)
-            outputs = player.play(inputs, max(pause_s - span.first_s + inputs["time_s"].iloc[0], 0.0))
-            if not rows:
-                first = outputs.iloc[0]
-            for key, port in _CARRIED.items():
-                if port in outputs and (
-                    key in health or abs(outputs[port].iloc[-1] - first[port]) > _LEARNED
-                ):
-                    health[key] = float(outputs[port].iloc[-1])
+            pause_s = begin_s - end_s if begin_s is not None and order.is_exact else None
+            inputs, outputs, is_own = history.play(log, pause_s)
             if smooth:
                 smooth_outputs(
                     outputs, inputs, capacity_ah or model.capacity_ah, cells_parallel or model.cells_parallel
