@@ -37,11 +37,13 @@ _PRELUDE = """#ifdef __GNUC__
 #define SELDOM(condition) __builtin_expect(condition, 0)
 #define MATH(name) __builtin_##name
 #define TRANSLATED __attribute__((unused)) static inline
+#define LEAF __attribute__((always_inline)) TRANSLATED
 #else
 #include <math.h>
 #define SELDOM(condition) (condition)
 #define MATH(name) name
 #define TRANSLATED static inline
+#define LEAF TRANSLATED
 #endif
 typedef struct { double *first; long long size; } Buffer;
 TRANSLATED double *item(Buffer b, long long i) { return &b.first[SELDOM(i < 0) ? i + b.size : i]; }
@@ -142,6 +144,8 @@ class _Function:
         self.assigned: set[str] | None = set()
         #: Its name in C, once it is whole, and whether it writes to a buffer.
         self.name, self.writes = "", False
+        #: One that calls no other is always inlined. For all of them, that would take too long to compile.
+        self.linkage = "LEAF"
 
     def code(self, is_entry: bool) -> str:
         c_type, body = self.program.c_type, self.block(self.node.body)
@@ -153,7 +157,7 @@ class _Function:
         )
         head = [f"{c_type(kind)} {key}_ = {{0}};\n" for key, kind in self.variables.items()]
         head += [f"(void){key}_;\n" for key in self.parameters | self.variables]
-        result = f"{self.program.linkage if is_entry else 'TRANSLATED'} {c_type(self.result)}"
+        result = f"{self.program.linkage if is_entry else self.linkage} {c_type(self.result)}"
         name = self.function.__name__
         self.name = ENTRY + name if is_entry else f"{name}_{len(self.program.parts)}"
         return f"{result} {self.name}({parameters or 'void'})\n{{\n{''.join(head)}{body}}}\n"
@@ -315,7 +319,7 @@ class _Function:
                 raise self.refusal(node, "is recursive")
             if function.writes and not may_write:
                 raise self.refusal(node, "writes to a buffer, so it needs a statement of its own")
-            self.writes = self.writes or function.writes
+            self.writes, self.linkage = self.writes or function.writes, "TRANSLATED"
             passed = map(self.passed, self.arguments(node, arguments, function.parameters))
             return _Value(f"{function.name}({', '.join(passed)})", function.result)
         if _is_record(callee):
