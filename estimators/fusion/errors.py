@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.documents import Floats
 from ..networks.features import low_pass
-from .map import CHARGING, IDLE_ACTIVITY, LAG_4_S, LAG_600_S, LAGGED, LAGS, TERMS, soften
+from .map import CHARGING, IDLE_ACTIVITY, LAG_4_S, LAG_600_S, LAGGED, LAGS, TERMS, activity, soften
 from .regression import Grid, Tables
 from .windows import LEVEL_KNEE, SOFT_KNEE, Windows
 
@@ -25,6 +25,21 @@ def relative_error(windows: Windows, errors_v: Floats, drop_v: Floats) -> float:
     weights = windows.weight * size_v + 1e-30
     median = np.quantile(np.abs(errors_v) / size_v, 0.5, weights=weights, method="inverted_cdf")
     return min(1.5 * float(median), 1.0)
+
+
+def error_by_activity(
+    windows: Windows, grid: Grid, errors_v: Floats, slow_v: Floats, usual_load: float
+) -> Floats:
+    """Return the map's `error_at_rest` and `error_by_activity`. `slow_v` is its column of slow errors."""
+    entries, shares = grid.corners(windows)
+    local_v = (shares * slow_v.T.ravel()[entries]).sum(axis=1) + 1e-9
+    squares = np.minimum((low_pass(errors_v, windows.step_s, SLOW_S) / local_v) ** 2, 3.0**2)
+    active = np.minimum(activity(windows.terms[:, LAGGED:], usual_load), 3.0**2)
+    squares /= np.average(squares, weights=windows.weight + 1e-30) + 1e-30
+    # Without rests in the logs, half of the error is taken to stay at rest.
+    rested = np.where(active < 0.25, windows.weight, 0.0)
+    at_rest = np.clip((rested @ squares + 10.0) / (rested.sum() + 20.0), 0.1, 1.0)
+    return np.array([at_rest, (1.0 - at_rest) / max(np.average(active, weights=windows.weight + 1e-30), 1.0)])
 
 
 def error_columns(windows: Windows, grid: Grid, errors_v: Floats, departures: list[Tables]) -> list[Floats]:

@@ -13,7 +13,8 @@ from ..runs import TrainingData
 from . import capability, constants, stepping
 from . import map as voltage_map
 from .cell_state import CellState
-from .filter import FilterState, Reading
+from .filter.measurement import EARLIER_LOAD_SHARE
+from .filter.state import FilterState, Reading
 from .fitting import fit_map
 from .map import VoltageMap
 from .migration import upgraded
@@ -51,6 +52,7 @@ class Fusion(Estimator):
     """A voltage map, and the spreads of what the filter must find out for itself."""
 
     Options: ClassVar[type[Document]] = FusionOptions
+    diagnoses: ClassVar[bool] = True
     outputs: ClassVar[tuple[str, ...]] = (
         *("soc_std", "current_offset_a", "capacity_ah", "soh", "resistance_factor"),
         *Capability._fields,
@@ -75,7 +77,7 @@ class Fusion(Estimator):
 
     @classmethod
     def upgrade(cls, stored: dict[str, Any]) -> dict[str, Any]:
-        return upgraded(stored["parameters"], stored["format_version"])
+        return upgraded(stored)
 
     def start(self, sample: Sample, initial_soc: float | None) -> tuple[FusionState, Estimate]:
         spreads = np.array([self.offset_std, self.capacity_std, self.resistance_std])
@@ -87,13 +89,13 @@ class Fusion(Estimator):
         return self._with_pack(FusionState(mean, capability.usual_usage(self.cell), pack), now, sample)
 
     def step(self, state: FusionState, sample: Sample) -> tuple[FusionState, Estimate]:
-        mean = stepping.advance(self.cell, state.mean, self._reading(sample), sample.duration_s, sample.blind)
+        mean = stepping.advance(self.cell, state.mean, self._reading(sample), sample.duration_s)
         now = stepping.cell_state(self.cell, mean)
         usage = capability.updated_usage(state.usage, now, sample.duration_s)
         return self._with_pack(FusionState(mean, usage, state.pack), now, sample)
 
     def sleep(self, state: FusionState, duration_s: float) -> FusionState:
-        mean = stepping.sleep(self.cell, state.mean, duration_s)
+        mean = stepping.sleep(self.cell, state.mean, duration_s, watch.bled_soc(state.pack))
         return FusionState(mean, state.usage, watch.pack_after_sleep(state.pack, duration_s))
 
     def resume(
@@ -143,6 +145,7 @@ class Fusion(Estimator):
                 for name, value in {**of_map, **of_limits, **vars(constants)}.items()
                 if name.isupper() and name[0] != "_" and isinstance(value, Constant)
             },
+            "EARLIER_LOAD_SHARE": EARLIER_LOAD_SHARE,
             "TEMPERATURES": len(self.cell.temperature_c),
             "OCV_POINTS": len(self.cell.ocv_soc),
             "SOC_POINTS": len(self.cell.soc),
@@ -163,7 +166,9 @@ class Fusion(Estimator):
         }
 
     def _reading(self, sample: Sample) -> Reading:
-        return Reading(sample.current_a / self.capacity_ah, sample.voltage_v, sample.temperature_c)
+        return Reading(
+            sample.current_a / self.capacity_ah, sample.voltage_v, sample.temperature_c, sample.lost
+        )
 
     @functools.cached_property
     def _energy_losses(self) -> Floats:

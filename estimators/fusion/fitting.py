@@ -1,5 +1,7 @@
 """Fitting the voltage map of `fusion` to labelled runs."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...core.documents import Floats
@@ -7,11 +9,23 @@ from ...core.errors import InputError
 from ...core.progress import task, track
 from ..networks.features import low_pass
 from ..runs import TrainingData
-from .errors import SLOW_S, error_columns, relative_error
-from .map import LAG_600_S, LAG_3000_S, LAGGED, LOAD, LOAD_TERMS, REST_C_RATE, TERMS, VoltageMap
+from .errors import SLOW_S, error_by_activity, error_columns, relative_error
+from .hysteresis import Turning, find_turning, unseen_share, with_hysteresis
+from .map import (
+    LAG_600_S,
+    LAG_3000_S,
+    LAGGED,
+    LOAD,
+    LOAD_TERMS,
+    REST_C_RATE,
+    SLOW_ERROR,
+    TERMS,
+    TIME_CONSTANTS_S,
+    VoltageMap,
+)
 from .polarisation import retention
 from .regression import Grid, Integers, Regression
-from .windows import HYSTERESIS_SWING, LEVEL_KNEE, SOFT_KNEE, Windows, windows_of
+from .windows import LEVEL_KNEE, SOFT_KNEE, Windows, windows_of
 
 _FOLDS = 4
 #: Runs that differ less than this in capacity show their labels' noise, and not ageing.
@@ -22,6 +36,8 @@ _TERM_STEPS = ([0.01, 0.02, 0.03, 0.05], 0.085)
 _MAX_TEMPERATURES, _TEMPERATURE_STEP_K, _TEMPERATURE_MARGIN_K = 8, 10.0, 3.0
 #: The error that a window is expected to have: at least, and as a share of its overpotential.
 _MIN_ERROR_V, _ERROR_SHARE = 0.001, 0.025
+#: The error that every window is given before the first fit.
+_FIRST_ERROR_V = 0.02
 #: Errors of the map are alike from run to run too, so the data count for less than their number.
 _DATA_WEIGHT = 0.1
 
@@ -39,14 +55,26 @@ def fit_map(data: TrainingData, smoothing: float) -> VoltageMap:
     ]
     windows = Windows(*map(np.concatenate, zip(*runs, strict=True)))
     grid = Grid(_knots(low, high, *_OCV_STEPS), _knots(low, high, *_TERM_STEPS), _temperatures(windows))
-    regression = Regression(windows, grid, smoothing)
-    unknowns, errors_v, gram = _fit(regression, windows, _folds(runs))
+    with task("Fitting the voltage map", 3 + _FOLDS) as advance:
+        windows = with_hysteresis(windows, Turning())
+        regression = Regression(windows, grid, smoothing, unseen_share(windows) < 0.5)
+        first_weights = _DATA_WEIGHT * windows.weight / _FIRST_ERROR_V**2
+        unknowns, weights = _refined(regression, windows, regression.first_guess(), first_weights, 5)
+        advance(1)
+        errors_v, parts_v = regression.parts(unknowns)
+        turning, shows_hysteresis = find_turning(windows, grid.ocv_soc, parts_v, errors_v, weights)
+        windows = with_hysteresis(windows, turning)
+        regression = Regression(windows, grid, smoothing, shows_hysteresis)
+        unknowns, weights = _refined(regression, windows, unknowns, weights, 4)
+        advance(1)
+        unknowns, errors_v, gram = _cross_validated(regression, unknowns, weights, _folds(runs), advance)
 
     ocv_v, values = regression.tables(unknowns)
     values = values.swapaxes(0, 1)
     errors = error_columns(windows, grid, errors_v, regression.departures(gram, unknowns, 48))
     drop_v = regression.parts(unknowns)[1][:, :LOAD_TERMS].sum(axis=1)
     usual_load, slow_share = _usual_use(windows, full_soc)
+    at_rest, by_activity = error_by_activity(windows, grid, errors_v, errors[SLOW_ERROR - TERMS], usual_load)
     return VoltageMap(
         temperature_c=grid.temperature_c,
         ocv_soc=grid.ocv_soc,
@@ -55,12 +83,17 @@ def fit_map(data: TrainingData, smoothing: float) -> VoltageMap:
         columns=np.dstack([values[..., :TERMS], *errors]),
         soft_knee=SOFT_KNEE,
         level_knee=LEVEL_KNEE,
-        hysteresis_swing=HYSTERESIS_SWING,
+        hysteresis_swing=turning.swing,
+        hysteresis_lag_s=TIME_CONSTANTS_S[turning.lag],
         usual_load=usual_load,
         slow_share=slow_share,
         soc_per_charge=soc_per_charge,
         soc_per_charge_std=fade_std,
         relative_error=relative_error(windows, errors_v, drop_v),
+        unseen_hysteresis=unseen_share(windows),
+        runs=len(runs),
+        error_at_rest=at_rest,
+        error_by_activity=by_activity,
         label_std=0.0,
         extra_error_v=np.zeros_like(grid.temperature_c),
         ranges=_ranges(data),
@@ -131,29 +164,32 @@ def _folds(runs: list[Windows]) -> Integers:
     )
 
 
-def _fit(regression: Regression, windows: Windows, folds: Integers) -> tuple[Floats, Floats, Floats]:
+def _refined(
+    regression: Regression, windows: Windows, unknowns: Floats, weights: Floats, steps: int
+) -> tuple[Floats, Floats]:
+    """Return the unknowns after some steps, and each window's weight in the next fit."""
+    unknowns = regression.solve(*regression.normal_equations(weights), unknowns, steps)
+    errors_v, parts_v = regression.parts(unknowns)
+    # Heavy loads, and stretches that fit badly such as a discharge's end, must not bend the rest.
+    variance = _MIN_ERROR_V**2 + (_ERROR_SHARE * parts_v[:, :LOAD_TERMS].sum(axis=1)) ** 2
+    variance += low_pass(errors_v**2, windows.step_s, SLOW_S)
+    return unknowns, _DATA_WEIGHT * windows.weight / variance
+
+
+def _cross_validated(
+    regression: Regression, unknowns: Floats, weights: Floats, folds: Integers, advance: Callable[[int], None]
+) -> tuple[Floats, Floats, Floats]:
     """Return the fitted unknowns, each window's error in V in a fit without its fold, and X'WX."""
-    unknowns, variance = regression.first_guess(), np.full(len(folds), 0.02**2)
-    with task("Fitting the voltage map", 3 + _FOLDS) as advance:
-        for steps in (5, 3):
-            gram, moment = regression.normal_equations(_DATA_WEIGHT * windows.weight / variance)
-            unknowns = regression.solve(gram, moment, unknowns, steps)
-            errors_v, parts_v = regression.parts(unknowns)
-            # Heavy loads, and stretches that fit badly such as a discharge's end, must not bend the rest.
-            variance = _MIN_ERROR_V**2 + (_ERROR_SHARE * parts_v[:, :LOAD_TERMS].sum(axis=1)) ** 2
-            variance += low_pass(errors_v**2, windows.step_s, SLOW_S)
-            advance(1)
-        weights = _DATA_WEIGHT * windows.weight / variance
-        equations = [regression.normal_equations(weights * (folds == fold)) for fold in range(_FOLDS)]
-        gram, moment = (np.sum(parts, axis=0) for parts in zip(*equations, strict=True))
-        unknowns = regression.solve(gram, moment, unknowns, 4)
-        errors_v = regression.parts(unknowns)[0]
+    equations = [regression.normal_equations(np.where(folds == fold, weights, 0.0)) for fold in range(_FOLDS)]
+    gram, moment = (np.sum(parts, axis=0) for parts in zip(*equations, strict=True))
+    unknowns = regression.solve(gram, moment, unknowns, 4)
+    errors_v = regression.parts(unknowns)[0]
+    advance(1)
+    for fold, (own_gram, own_moment) in enumerate(equations):
+        if 0.0 < weights[folds == fold].sum() < 0.99 * weights.sum():
+            without = regression.solve(gram - own_gram, moment - own_moment, unknowns, 3)
+            errors_v[folds == fold] = regression.parts(without)[0][folds == fold]
         advance(1)
-        for fold, (own_gram, own_moment) in enumerate(equations):
-            if 0.0 < weights[folds == fold].sum() < 0.99 * weights.sum():
-                without = regression.solve(gram - own_gram, moment - own_moment, unknowns, 3)
-                errors_v[folds == fold] = regression.parts(without)[0][folds == fold]
-            advance(1)
     return unknowns, errors_v, gram
 
 

@@ -47,6 +47,11 @@ def soften(load: Any, knee: float) -> Any:
     return load / (knee * knee + load * load) ** 0.5
 
 
+def activity(lagged: Floats, usual_load: float) -> Floats:
+    """Return how hard a cell has lately worked, from its lagged loads along a last axis. Usual is about 1."""
+    return (lagged[..., LAG_20_S] ** 2 + lagged[..., LAG_600_S] ** 2) / (2.0 * usual_load**2)
+
+
 class VoltageMap(Document):
     """voltage = ocv_v + columns[:TERMS] · terms, each interpolated over temperature and SOC."""
 
@@ -60,6 +65,12 @@ class VoltageMap(Document):
     level_knee: _Positive
     #: The hysteresis goes 63 % of the way to its other side while SOC moves by this much.
     hysteresis_swing: _Positive
+    #: The time constant of the lagged load whose charge turns it.
+    hysteresis_lag_s: Annotated[float, Field(ge=TIME_CONSTANTS_S[LAG_4_S], le=TIME_CONSTANTS_S[LAG_100_S])]
+    #: 1 if training did not show the cell after a charge, and near 0 if it showed both sides well.
+    unseen_hysteresis: Annotated[float, Field(ge=0, le=1)]
+    #: The number of runs in training. Folds that are cut from a few runs understate the errors.
+    runs: Annotated[float, Field(ge=1, le=_MAX_VALUE)]
     #: The mean load of a discharge in training.
     usual_load: _Positive
     #: The slowest lagged load in training, over that of one unbroken discharge from full.
@@ -69,6 +80,9 @@ class VoltageMap(Document):
     soc_per_charge_std: _NotNegative
     #: The error on runs left out of the fit, as a share of the overpotential.
     relative_error: _NotNegative
+    #: The square of the slow error at rest, and what each unit of `activity` adds, over its mean square.
+    error_at_rest: _NotNegative
+    error_by_activity: _NotNegative
     #: The doubt of the SOC axis itself, where the logs had no labels.
     label_std: _NotNegative
     #: A lasting error in V at each of `temperature_c`, besides those that the fit measured.
@@ -92,6 +106,11 @@ class VoltageMap(Document):
         if self.columns[..., [FAST_ERROR, SLOW_ERROR, UNSEEN_ERROR, SUSTAINED_ERROR]].min() < 0:
             raise ValueError("columns holds a negative error")
         return self
+
+    @property
+    def hysteresis_lag(self) -> int:
+        """The index of the lagged load that turns the hysteresis."""
+        return int(interval(TIME_CONSTANTS_S, self.hysteresis_lag_s)[0])
 
     def isotherm(self, temperature_c: float) -> "Isotherm":
         """Return the map at one temperature in °C. Beyond `ranges` the overpotential is extrapolated."""

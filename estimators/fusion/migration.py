@@ -31,16 +31,17 @@ from .map import (
     soften,
 )
 
-_FORMAT_2_SWING = 0.01
+#: The file does not say whether training saw a charge.
+_FORMAT_2_HYSTERESIS = {"hysteresis_swing": 0.01, "hysteresis_lag_s": 20.0, "unseen_hysteresis": 0.5}
 _LAGS = np.arange(4)
 _SOFT_KNEE, _LEVEL_KNEE = 1.7, 0.4
 #: Where each old column is today. One more held the spread of the usual load.
 _PLACES = [LOAD, SOFT_LOAD, *LAGGED + _LAGS, *SOFT_LAGGED + _LAGS, *LEVELLED + _LAGS, ASYMMETRY, HEATING]
 _PLACES += [FADE, FADE_LOAD, FAST_ERROR, SLOW_ERROR, USUAL_LOAD]
 #: Format 1 measured its errors in another way. These gains bring them near to those of a new fit.
-_FAST_GAIN, _SUSTAINED_GAIN, _RELATIVE_GAIN = 1.5, 0.4, 4.0
+_FAST_GAIN, _SUSTAINED_GAIN, _RELATIVE_GAIN, _UNSEEN_GAIN = 1.5, 0.2, 2.6, 0.3
 #: After logs that mostly rest, the error would otherwise seem as large as the overpotential.
-_MAX_RELATIVE_ERROR = 0.25
+_MAX_RELATIVE_ERROR = 0.06
 
 
 class _OldMap(Document):
@@ -70,13 +71,18 @@ class _OldMap(Document):
         return self
 
 
-def upgraded(parameters: dict[str, Any], format_version: int) -> dict[str, Any]:
-    """Return today's parameters from those of an older format. Damage raises a ValidationError."""
-    if format_version == 1:
-        parameters = _as_format_2(parameters)
+def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return today's parameters from a model file of an older format. Damage raises a ValidationError."""
+    parameters = _as_format_2(stored["parameters"]) if stored["format_version"] == 1 else stored["parameters"]
     cell = dict(parameters["cell"])
-    extra_error_v = np.zeros(len(cell["temperature_c"]))
-    added = {"hysteresis_swing": _FORMAT_2_SWING, "label_std": 0.0, "extra_error_v": extra_error_v}
+    added = {
+        **_FORMAT_2_HYSTERESIS,
+        "runs": max(len(stored["provenance"].get("data", ())), 1),
+        "error_at_rest": 1.0,
+        "error_by_activity": 0.0,
+        "label_std": 0.0,
+        "extra_error_v": np.zeros(len(cell["temperature_c"])),
+    }
     return {**parameters, "cell": cell | added}
 
 
@@ -96,7 +102,8 @@ def _as_format_2(parameters: dict[str, Any]) -> dict[str, Any]:
     columns[..., USUAL_LOAD] *= unit
     columns[..., FAST_ERROR] *= _FAST_GAIN / unit
     # The uncertainty of the fit was not kept. The slow error stands in for it.
-    columns[..., UNSEEN_ERROR] = slow_v = columns[..., SLOW_ERROR]
+    slow_v = columns[..., SLOW_ERROR]
+    columns[..., UNSEEN_ERROR] = _UNSEEN_GAIN * slow_v
     columns[..., SUSTAINED_ERROR] = _SUSTAINED_GAIN * slow_v / unit
     relative_error = _RELATIVE_GAIN * float(np.median(slow_v / (drop_v * usual + 1e-6)))
     cell = {

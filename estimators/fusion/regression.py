@@ -39,9 +39,9 @@ _TYPICAL_V = 1e-3 * np.concatenate(
     ]
 )
 _TYPICAL_HYSTERESIS_V = 0.004
-#: Discharges alone do not show the hysteresis, and would use it to mend other errors. With fewer
-#: observations than this on either side, it has only this share of its spreads.
-_MIN_OBSERVATIONS, _UNSEEN_HYSTERESIS = 10.0, 0.15
+#: Discharges alone do not show the hysteresis, and would use it to mend other errors. Where the logs do
+#: not show it, it has only this share of its spreads.
+_UNSEEN_HYSTERESIS = 0.15
 _MIN_OCV_SLOPE_V = 0.005
 #: Over 16 points of SOC, the OCV's slope changes by about this many times itself.
 _OCV_BEND = 1.5
@@ -61,7 +61,7 @@ class _Spread(NamedTuple):
 
 _OVERALL = _Spread(2.0, 0.9, 1.0, 1.0, 1.0, 0.002)
 _FROM_KNOT_TO_KNOT = _Spread(0.25, 0.09, 0.1, 0.25, 0.3, 0.001)
-_EACH_KELVIN = _Spread(0.008, 0.015, 0.017, 0.02, 0.03, 0.0016)
+_EACH_KELVIN = _Spread(0.008, 0.015, 0.017, 0.02, 0.03, 0.0005)
 #: The spreads of the terms that may have either sign: CHARGING, ASYMMETRY, HEATING, FADE and FADE_LOAD.
 _LINEAR_V = np.array([0.02, 0.0002, 0.0002, 0.05, 0.125])
 
@@ -93,7 +93,7 @@ class Grid:
 class Regression:
     """The fit of one set of windows on one grid."""
 
-    def __init__(self, windows: Windows, grid: Grid, smoothing: float) -> None:
+    def __init__(self, windows: Windows, grid: Grid, smoothing: float, shows_hysteresis: bool) -> None:
         self._windows, self._grid = windows, grid
         self._shape = (len(grid.soc), len(grid.temperature_c), TABLES)
         position = np.concatenate([grid.ocv_soc, np.repeat(grid.soc, self._shape[1] * TABLES)])
@@ -105,7 +105,7 @@ class Regression:
         self._left, self._along = interval(grid.ocv_soc, windows.soc)
         self._terms = np.column_stack([windows.terms, np.ones(len(windows.soc))])
         self._smoothing = smoothing
-        centre, penalty = _table_prior(grid, _shows_hysteresis(windows))
+        centre, penalty = _table_prior(grid, shows_hysteresis)
         self._centre = np.concatenate([np.zeros(self._knots), centre.ravel()])[self._order]
         logarithms = np.broadcast_to(_LOGARITHMS, self._shape).ravel()
         self._is_logarithm = np.concatenate([np.zeros(self._knots, bool), logarithms])[self._order]
@@ -229,13 +229,6 @@ def _product(band: Floats, vector: Floats) -> Floats:
     from scipy.linalg.blas import dsbmv
 
     return np.asarray(dsbmv(len(band) - 1, 1.0, band, vector, lower=1))
-
-
-def _shows_hysteresis(windows: Windows) -> bool:
-    """Return whether the cell was both charged and discharged away from the ends of its range."""
-    inner = windows.weight * (np.abs(windows.soc - 0.5) < 0.4)
-    charged = windows.terms[:, HYSTERESIS] < -0.5
-    return bool(min(inner @ charged, inner @ ~charged) > _MIN_OBSERVATIONS)
 
 
 def _table_prior(grid: Grid, shows_hysteresis: bool) -> tuple[Floats, "spmatrix"]:

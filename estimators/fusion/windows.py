@@ -24,12 +24,11 @@ from .map import (
 
 #: The knees of a newly fitted map, as C-rates.
 SOFT_KNEE, LEVEL_KNEE = 1.7, 0.4
-HYSTERESIS_SWING = 0.01
 #: The map's errors are alike over this much SOC or this much time, so each counts as one observation.
 _ALIKE_SOC, _ALIKE_S = 0.01, 100.0
 #: A change of load is news too, and counts this much for each C-rate. In constant-current curves, only their
 #: first seconds tell the fast resistances from the slow ones.
-_EACH_STEP = 2.0
+_EACH_STEP = 1.0
 #: A longer window is a gap in the log, and tells no more than this.
 _MAX_WINDOW_S = 600.0
 #: A run that starts under load has an unknown history for about this long.
@@ -49,10 +48,15 @@ class Windows(NamedTuple):
     weight: Floats
     #: The time since the window before; infinite in a run's first.
     step_s: Floats
+    #: The charge of each quick lagged load since then, over the capacity: net, and moved either way.
+    lagged_charge: Floats
+    lagged_moved: Floats
+    #: The SOC that the run's cell had probably moved before the run: positive in discharge.
+    moved_before: Floats
 
 
 def windows_of(run: Run, capacity_ah: float, period_s: float, fade: float, full_soc: float) -> Windows:
-    """Return the windows of a run. Its first sample is a window of its own.
+    """Return the windows of a run. Its first sample is a window of its own. Their hysteresis is left at 0.
 
     Args:
         run: The samples and their labels.
@@ -92,10 +96,6 @@ def windows_of(run: Run, capacity_ah: float, period_s: float, fade: float, full_
         mean(load * lagged(soft * soft, earlier_soft**2, LAG_100_S)),
     ]
     span_s = np.add.reduceat(run.duration_s, starts)
-    first = 1.0 - 2.0 * math.exp(-max(room, 0.0) / HYSTERESIS_SWING)
-    hysteresis = _hysteresis(
-        means[LAGGED + LAG_20_S] * span_s / 3600.0, first if earlier_load >= 0 else -first
-    )
     fading = [np.full(len(starts), fade), fade * means[SOFT_LAGGED + LAG_4_S]]
 
     weight = np.minimum(span_s, _MAX_WINDOW_S) * (mean(np.abs(load)) / 3600.0 / _ALIKE_SOC + 1.0 / _ALIKE_S)
@@ -105,18 +105,19 @@ def windows_of(run: Run, capacity_ah: float, period_s: float, fade: float, full_
     # As in the filter, a voltage that is only repeated under load is no measurement.
     moved = np.abs(np.diff(run.voltage_v, prepend=0.0)) > SAME_READING
     kept = np.logical_or.reduceat(moved | (np.abs(load) <= REST_C_RATE), starts)
+    charges = np.column_stack(lags[: LAG_100_S + 1]) * run.duration_s[:, None] / 3600.0
+
+    def since_last(values: Floats) -> Floats:
+        return np.diff(np.cumsum(np.add.reduceat(values, starts), axis=0)[kept], axis=0, prepend=0.0)
+
     return Windows(
-        np.column_stack([*means, hysteresis, *fading])[kept],
+        np.column_stack([*means, np.zeros(len(starts)), *fading])[kept],
         mean(run.soc)[kept],
         mean(run.temperature_c)[kept],
         mean(run.voltage_v)[kept],
         weight[kept],
         np.diff(time_s[starts][kept], prepend=-np.inf),
+        since_last(charges),
+        since_last(np.abs(charges)),
+        np.full(kept.sum(), math.copysign(max(room, 0.0), 1.0 if earlier_load >= 0.0 else -1.0)),
     )
-
-
-def _hysteresis(moved: Floats, first: float) -> Floats:
-    """Return the hysteresis, 1 after a discharge and -1 after a charge, as each window moves some SOC."""
-    sides = np.sign(moved)
-    sides[0] = first
-    return low_pass(sides, np.abs(moved), HYSTERESIS_SWING)

@@ -53,7 +53,7 @@ INLINE void estimator_step(estimator_state *state, const sample *next, estimate 
 
 INLINE void estimator_sleep(estimator_state *state, real duration_s)
 {
-    filter_sleep(&state->mean, duration_s);
+    filter_sleep(&state->mean, duration_s, bled_soc(&state->pack));
     pack_sleep(&state->pack, duration_s);
 }
 

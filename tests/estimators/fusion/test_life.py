@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from socfmu.estimators import replay, train
-from socfmu.vehicle import load_vehicle, simulate, simulate_cell, training_drives
+from socfmu.estimators.pack import for_pack
+from socfmu.vehicle import current_limits, load_vehicle, simulate, simulate_cell, training_drives
 
 from .cells import LFP, NMC, STICKY_LFP, cycled, discharge, drive, model_of, noisy, rms
 
@@ -59,7 +60,8 @@ def test_the_remaining_energy_falls_by_what_is_delivered(run, swings):
 def car_model():
     car = load_vehicle("default")
     pack = {"cells_series": car.cells_series, "cells_parallel": car.cells_parallel}
-    return train("fusion", training_drives(), car.cell.capacity_ah, hold_back=False, **pack)
+    model = train("fusion", training_drives(), car.cell.capacity_ah, hold_back=False, **pack)
+    return for_pack(model, current_limits=current_limits(car, plugged_in=False))
 
 
 @pytest.mark.parametrize(("ambient_c", "least"), [(25.0, 0.85), (40.0, 0.85), (0.0, 0.3), (-20.0, 0.1)])
