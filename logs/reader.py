@@ -290,8 +290,9 @@ def read_described(
     """Return what `read_log` does, and how it was read. With `says_how`, that is also a notice."""
     may_be_clean = not isinstance(source, pd.DataFrame) and options in (None, _NO_OPTIONS)
     if may_be_clean and (log := read_clean(Path(source))) is not None:
-        columns = {name: (name, str(_our_scale(name))) for name in (*REQUIRED, *OPTIONAL) if name in log}
-        if cells := list(filter(CELL_VOLTAGE.fullmatch, log.columns)):
+        names = log.columns.tolist()
+        columns = {name: (name, str(_our_scale(name))) for name in names if name in SIGNALS}
+        if cells := list(filter(CELL_VOLTAGE.fullmatch, names)):
             columns[f"{cells[0]} to {cells[-1]}"] = (f"{cells[0]} to {cells[-1]}", "V")
         return log, Reading("a clean log", columns)
     return _signals(source, REQUIRED, OPTIONAL, options, says_how)

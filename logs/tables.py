@@ -40,7 +40,7 @@ class Table:
     #: Who made it, if the format itself says so.
     vendor: Vendor | None = None
     #: Returns so many of the first rows of a column, if that costs far less than `load`.
-    peek: Callable[[int, int], pd.Series] | None = None
+    peek: Callable[[int, int], list[str]] | None = None
     #: When its clock reads 0, in s since 1970, if the format itself says so.
     start_s: float | None = None
 

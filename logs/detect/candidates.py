@@ -95,7 +95,7 @@ class Candidates:
         """Return at least the first cells of a column, in the cheapest way."""
         if match.column in self._cells or not self.table.peek:
             return self.cells(match)
-        cells = self.table.peek(match.column, _PEEKED_ROWS)
+        cells = pd.Series(self.table.peek(match.column, _PEEKED_ROWS), dtype=object)
         kept = self.index[: len(cells)]
         return cells if kept.equals(cells.index) else cells[cells.index.isin(kept)]
 
@@ -103,7 +103,7 @@ class Candidates:
         """Return the first cell of a column, in the cheapest way."""
         if match.column in self._cells or not self.table.peek:
             return self.cells(match).iloc[0]
-        return self.table.peek(match.column, self.index[0] + 1).iloc[-1]
+        return self.table.peek(match.column, self.index[0] + 1)[-1]
 
     def numbers(self, signal: Signal, match: Match) -> Floats:
         """Return a column's numbers in the file's unit. Refuses text among them."""
@@ -120,10 +120,13 @@ class Candidates:
         wordy = {i: cells for i, cells in columns.items() if cells.dtype.kind not in "fiumM"}
         if not wordy or not len(self.index):
             return
+        is_number = {i: starts_with_digit(cells) for i, cells in wordy.items()}
+        if all(rows.all() for rows in is_number.values()):
+            return
         is_words = np.zeros(len(self.index), dtype=bool)
         for i, cells in wordy.items():
             heads = {self.table.names[i], self.table.units[i] if self.table.units else ""} - {""}
-            suspects = np.flatnonzero(~starts_with_digit(cells)).tolist()
+            suspects = np.flatnonzero(~is_number[i]).tolist()
             for at, cell in zip(suspects, cells.iloc[suspects].to_numpy(dtype=object), strict=True):
                 if isinstance(cell, str):
                     text = cell.strip().lstrip("\ufeff")

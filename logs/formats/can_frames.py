@@ -77,7 +77,7 @@ def _from_bytes(payloads: Sequence[bytes | None], rows: NDArray[np.intp]) -> Pay
     own = [payloads[row] for row in rows.tolist()]
     lengths = np.array([-1 if payload is None else len(payload) for payload in own], dtype=np.intp)
     width = max(int(lengths.max(initial=0)), 1)
-    data = np.array([payload or b"" for payload in own], dtype=f"S{width}")
+    data = np.array([bytes(payload or b"") for payload in own], dtype=f"S{width}")
     return data.view(np.uint8).reshape(-1, width), lengths
 
 
@@ -163,17 +163,18 @@ def _by_library(file: Stored, search: Search, reader: str, expected: Collection[
         opened = getattr(can, reader)(stream)
         if getattr(opened, "file_size", 0) > file.path.stat().st_size:
             notices.warning("%s is cut off, so its last frames are missing.", file)
-        messages = (m for m in opened if not (m.is_error_frame or m.is_remote_frame))
+        messages = iter(opened)
         while True:
+            fields: list[Any] = []
             with quiet("can"):
-                block = [
-                    (m.timestamp, m.arbitration_id, m.channel, m.data) for m in islice(messages, BLOCK_FRAMES)
-                ]
-            if not block:
+                for frame in islice(messages, BLOCK_FRAMES):
+                    is_data = not (frame.is_error_frame or frame.is_remote_frame)
+                    fields += frame.timestamp, frame.arbitration_id, frame.channel, frame.data, is_data
+            if not fields:
                 return
-            time, ids, buses, data = zip(*block, strict=True)
-            payloads = partial(_from_bytes, list(map(bytes, data)))
-            yield Frames(np.array(time), np.array(ids), np.array(buses, dtype=object), payloads)
+            block = np.fromiter(fields, object, len(fields)).reshape(-1, 5)
+            time, ids, buses, data, _ = block[block[:, -1].astype(bool)].T
+            yield Frames(time.astype(float), ids.astype(np.int64), buses, partial(_from_bytes, data))
 
 
 @dataclass(frozen=True)

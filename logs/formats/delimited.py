@@ -286,10 +286,10 @@ class _Body:
         if self.header.depth < len(last) < named and not "".join(last[: self.header.depth]).strip():
             raise self.cut_off(rows - 1, len(last), named)
 
-    def peek(self, column: int, count: int) -> pd.Series:
+    def peek(self, column: int, count: int) -> list[str]:
         lines = (line.decode().rstrip("\r\n") for line in islice(self.stream(), count))
         rows = (_split(line, self.separator) for line in lines)
-        return pd.Series([row[column] if column < len(row) else "" for row in rows], dtype=object)
+        return [row[column] if column < len(row) else "" for row in rows]
 
     def load(self, columns: Sequence[int]) -> dict[int, pd.Series]:
         count = len(self.header.names)
