@@ -164,7 +164,7 @@ def gather(
             battery.capacity_ah,
             cells_series,
             shared_signals(placed.tables),
-            placed.count,
+            placed.placed,
             placed.label_std,
         )
     measured = [log if "temperature_c" in log else log.assign(temperature_c=25.0) for log in placed.tables]
@@ -180,7 +180,7 @@ def gather(
         battery.capacity_ah,
         cells_series,
         CELL_SIGNALS,
-        placed.count,
+        placed.placed,
         placed.label_std,
         source,
     )

@@ -174,7 +174,7 @@ def place(
         _settle(fit, _STEPS // 2)
 
     draws, is_known = fit.draws(), ~np.isnan(known)
-    weight = np.bincount(windows.stretch, windows.weight) + 1e-9
+    weight = np.bincount(windows.stretch, windows.weight).astype(float) + 1e-9
     if not is_known.any():  # The fit leaves the axis free, so what counts is each stretch against the others.
         draws -= np.average(draws, axis=0, weights=weight**2)
     std = draws.std(axis=1)

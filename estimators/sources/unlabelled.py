@@ -43,7 +43,7 @@ class Placed(NamedTuple):
     tables: list[pd.DataFrame]
     label_std: float
     #: How many of them were placed by their voltage.
-    count: int
+    placed: int
 
 
 class _Stretch(NamedTuple):

@@ -53,7 +53,7 @@ def test_part_cycles_train_a_model_whose_band_holds_the_truth(socfmu, parts, dri
 
 def test_a_labelled_log_fixes_the_axis_whatever_the_full_voltage(parts):
     placed = placed_logs([parts[0], *bare(parts[1:])], 3.0, 1, 1, 4.25)
-    assert placed.count == 5 and max(map(abs, errors(placed, parts).values())) < 0.01
+    assert placed.placed == 5 and max(map(abs, errors(placed, parts).values())) < 0.01
 
 
 def test_a_start_from_full_makes_the_axis_sure(parts, drive):
