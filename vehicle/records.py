@@ -20,6 +20,7 @@ def numbers_of(schema: type[Document]) -> Any:
             fields.append((name, numbers_of(kind)))
         elif kind in (float, int, bool):
             fields.append((name, kind))
-    record: Any = NamedTuple(schema.__name__, fields)  # type: ignore[misc]
+    make: Any = NamedTuple  # Type checkers cannot follow a type that is made at run time.
+    record = make(schema.__name__, fields)
     record.schema = schema
     return record
