@@ -91,7 +91,7 @@ FAULT_STD = 0.02
 # ---- Sizes, which bound the memory and the work of a step. ----
 
 #: The slices of SOC for each main origin, the steps of the search for them, and its forecasts.
-SLICES, SEARCH_STEPS, SEARCH_KNOTS = 4, 50, 7
-FILTERS_A_SAMPLE = 4
+SLICES, SEARCH_STEPS, SEARCH_KNOTS = 4, 50, 5
+FILTERS_A_SAMPLE = 3
 #: A filter is dropped below this chance, or within this many deviations of its neighbour.
 MIN_CHANCE, MERGING_STDS = 1e-5, 0.4

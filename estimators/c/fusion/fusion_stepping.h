@@ -61,7 +61,7 @@ INLINE void filter_resume(filter_state *state, real soh, real resistance_factor,
 /* Begins a time in which nobody watched the cell. */
 STAGE void begin_gap(filter_state *state, real duration_s)
 {
-    static const sound_sums none;
+    static const sound_sums none = {0};
 
     state->sums.sound = none;
     state->sums.count_variance += square(DRAIN_STD * duration_s / 86400);
@@ -182,7 +182,7 @@ INLINE bool take_sample(filter_state *state, const sample *now, const verdict *f
     const int failed = now->lost | failed_signals(&state->sensors) | (off ? FAULT_CURRENT : 0);
     const real duration_s = now->duration_s;
     real load = found->load;
-    bool usable = found->sound && ((failed & (FAULT_CURRENT | FAULT_VOLTAGE)) == 0);
+    bool may_use = found->sound && ((failed & (FAULT_CURRENT | FAULT_VOLTAGE)) == 0);
 
     if ((failed & FAULT_CURRENT) != 0) {
         load = inferred_load(state, now, failed, kept);
@@ -196,18 +196,18 @@ INLINE bool take_sample(filter_state *state, const sample *now, const verdict *f
     pass_time(state, kept, duration_s);
     count_charge(state, load, duration_s);
     if ((failed & FAULT_TEMPERATURE) != 0) {
-        usable = usable && (maximum(absolute(load), absolute(state->lags.load[LAG_600_S])) < REST_C_RATE);
+        may_use = may_use && (maximum(absolute(load), absolute(state->lags.load[LAG_600_S])) < REST_C_RATE);
     } else {
         state->temperature_c = now->signal[TEMPERATURE];
     }
-    if (usable) {
+    if (may_use) {
         add_sound(&state->sums, found->terms, state->kept, now->signal[VOLTAGE], duration_s);
         state->sums.sound.change_v += found->compared ? found->expected_v : 0;
         state->settled_s = minimum(state->settled_s + duration_s, 2 * LONG_WINDOW_S);
     }
     state->lost = now->lost;
     state->rejected = !found->sound || ((failed & FAULT_VOLTAGE) != 0);
-    return usable;
+    return may_use;
 }
 
 INLINE real window_length_s(const filter_state *state)

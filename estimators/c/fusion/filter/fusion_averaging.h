@@ -87,8 +87,8 @@ STAGE void observe(const window *sums, real temperature_c, real noise_variance, 
 STAGE real transition_of(const window *sums, real misfit_stds, transition *step)
 {
     /* At rest, only noise moves charge both ways. */
-    const bool at_rest = (3600 * sums->lagged_moved) < (REST_C_RATE * sums->elapsed_s);
-    const real turned = at_rest ? absolute(sums->lagged_charge) : sums->lagged_moved;
+    const bool resting = (3600 * sums->lagged_moved) < (REST_C_RATE * sums->elapsed_s);
+    const real turned = resting ? absolute(sums->lagged_charge) : sums->lagged_moved;
     const real relearned = sums->moved * maximum(absolute(misfit_stds) - (GATE_STDS / 3), 0);
     real spans[STATES] = {0};
 

@@ -33,8 +33,8 @@ STAGE real soc_change_for(const filter_state *state, real change_v)
 /* Undoes all that was learned since before the fault began. */
 RARE void roll_back(filter_state *state, int failed)
 {
-    static const sound_sums none;
-    static const rest no_rest;
+    static const sound_sums none = {0};
+    static const rest no_rest = {0};
     shift_test *shift = &state->sensors.shift;
 
     state->bank.filters[0] = state->trusted;

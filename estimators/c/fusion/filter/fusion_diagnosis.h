@@ -178,7 +178,7 @@ INLINE real left_at(const verdict *found, const real *kept, int lag)
 INLINE void test_response(diagnosis *d, const screen *s, const verdict *found, real duration_s, const real *kept,
                           real doubt)
 {
-    static const trial empty;
+    static const trial empty = {0};
     response_test *test = &d->response;
     trial *sums = &test->sums;
     const real left = left_at(found, kept, LAG_4_S);
@@ -210,7 +210,7 @@ INLINE void test_response(diagnosis *d, const screen *s, const verdict *found, r
 /* A step has lasted. It begins a shift, or ends the one that it takes back. */
 STAGE void accept_step(diagnosis *d, real residual_v)
 {
-    static const trial empty;
+    static const trial empty = {0};
     shift_test *test = &d->shift;
     response_test *response = &d->response;
 
@@ -270,7 +270,10 @@ INLINE void test_shift(diagnosis *d, const screen *s, const verdict *found, real
         const bool still = absolute(found->change_v) < (square(ERROR_SHARE) * absolute(found->expected_v));
 
         test->largest_v = step_v;
-        test->stepped = still ? FAULT_CURRENT : FAULT_VOLTAGE;
+        test->stepped = FAULT_VOLTAGE;
+        if (still) {
+            test->stepped = FAULT_CURRENT;
+        }
     }
     if ((2 * test->residual_v * test->shift_v) < square(test->shift_v)) {
         test->failed = 0;

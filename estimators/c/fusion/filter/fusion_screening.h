@@ -125,7 +125,7 @@ INLINE void forget_reference(screen *s)
 /* Takes a sample that lacks its current or its voltage. */
 INLINE void pass_unseen(screen *s, real load, const real *kept, verdict *found)
 {
-    static const verdict none;
+    static const verdict none = {0};
 
     forget_reference(s);
     s->lags = loaded(&s->lags, load, kept);

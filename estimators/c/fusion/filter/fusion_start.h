@@ -16,16 +16,16 @@ typedef struct {
     real ocv_v[SEARCH_STEPS + 1]; /* V, at even steps of SOC from 0 to 1 */
 } search;
 
-INLINE real full_soc(void) { return minimum(highest_soc(), 1); }
+INLINE real top_soc(void) { return minimum(highest_soc(), 1); }
 
 /* A filter at one SOC, with the history that its origin and the first load suggest. */
-NOT_INLINED void place(filter *f, const search *first, int origin, real soc, real variance)
+NOT_INLINED void place_filter(filter *f, const search *first, int origin, real soc, real variance)
 {
-    static const filter empty;
+    static const filter empty = {0};
     const real load = first->seen->terms[LOAD];
     const bool charged = (origin == CHARGED) || ((origin == STEADY) && (load < 0));
     const real side = charged ? -1 : 1;
-    const real room = maximum(charged ? soc : (full_soc() - soc), 0);
+    const real room = maximum(charged ? soc : (top_soc() - soc), 0);
     const real earlier = (origin == STEADY) ? load : (side * map_usual_load);
     const real parked_s = ((origin == DRIVEN) || (origin == STEADY)) ? 0 : TIME_CONSTANTS_S[LAG_3000_S];
     real unbuilt[LAGS];
@@ -101,7 +101,7 @@ STAGE real chances_of(filter *f, const search *first, int origin, real *chances)
         forecast expected;
 
         socs[k] = between(map_soc[knot], map_soc[knot + 1], position - (real)knot);
-        place(f, first, origin, socs[k], 0);
+        place_filter(f, first, origin, socs[k], 0);
         variances[k] = first_forecast(f, first, &expected);
         ocv_v[k] = first->seen->voltage_v - (expected.voltage_v - ocv_at(&first->seen->curves, socs[k]));
     }
@@ -142,7 +142,7 @@ NOT_INLINED void add_slices(filter_bank *bank, const search *first, int origin, 
             const real variance = maximum((moments[2] / moments[0]) - square(mean), 0) + (square(step) / 12);
             const real widest = (first->initial_soc < 0) ? (REAL(1) / 12) : (variance + square(GIVEN_STD));
 
-            place(f, first, origin, from + mean, minimum(square(SLICE_GAIN) * variance, widest));
+            place_filter(f, first, origin, from + mean, minimum(square(SLICE_GAIN) * variance, widest));
             f->weight = odds * moments[0];
             bank->count++;
             made++;
@@ -157,14 +157,14 @@ NOT_INLINED void add_slices(filter_bank *bank, const search *first, int origin, 
 /* Adds the filter of a cell that has just been charged. */
 STAGE void add_full(filter_bank *bank, const search *first, real odds)
 {
-    const real top = full_soc();
+    const real top = top_soc();
     const real top_v = ocv_at(&first->seen->curves, top);
     const real share = (first->seen->voltage_v - top_v) / maximum(first->ocv_v[SEARCH_STEPS] - top_v, MIN_ERROR_V);
     filter *f = &bank->filters[bank->count];
     forecast expected;
     real variance;
 
-    place(f, first, FULL, between(top, 1, clamp(share, 0, 1)), square(FULL_STD + ((1 - top) / 4)));
+    place_filter(f, first, FULL, between(top, 1, clamp(share, 0, 1)), square(FULL_STD + ((1 - top) / 4)));
     variance = first_forecast(f, first, &expected);
     variance += square(expected.sensitivity[SOC]) * f->soc_variance;
     f->weight = odds * density_at(first, f->mean[SOC]) *

@@ -8,8 +8,8 @@
 /* Begins an update with the window's F, Q and means. */
 STAGE void close_window(filter_state *state)
 {
-    static const window empty;
-    static const update none;
+    static const window empty = {0};
+    static const update none = {0};
     const window *sums = &state->sums;
     update *closed = &state->closed;
     filter_bank *bank = &state->bank;
@@ -47,8 +47,8 @@ STAGE void close_window(filter_state *state)
 NOT_INLINED void acquire(filter_state *state, const beliefs *first, real voltage_v, real initial_soc)
 {
     const real load = state->load;
-    static const window empty;
-    static const polarisation relaxed;
+    static const window empty = {0};
+    static const polarisation relaxed = {0};
     screen *guard = &state->guard;
 
     state->lags = relaxed;
