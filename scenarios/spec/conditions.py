@@ -239,7 +239,11 @@ def _for_the_plant(scenario: Scenario, plant: PlantFile) -> dict[str, Any]:
     For a battery, our car works out the demand, and so heeds all that is not of the pack.
     """
     keys = dict(_dotted(scenario.vehicle)) | ({"cell": scenario.cell} if scenario.cell else {})
-    return {key: x for key, x in keys.items() if plant.is_vehicle or key.partition(".")[0] in _OF_THE_PACK}
+    return {
+        key: x
+        for key, x in keys.items()
+        if plant.is_vehicle or key.partition(".")[0] in _OF_THE_PACK or key.startswith("thermal.pack_")
+    }
 
 
 def read_logs(scenario: Scenario, files: Files) -> dict[str, MeasuredLog]:
