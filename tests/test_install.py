@@ -68,7 +68,8 @@ def test_an_install_holds_every_file_and_runs_the_main_job_elsewhere(way, tmp_pa
     assert Path(found.strip()).parent.samefile(package)
     assert way == "editable" or files_in(package) == expected
     assert not [folder for folder in FOLDERS if (site / folder).exists()]
-    call(shutil.which("socfmu", path=scripts), "run", cwd=tmp_path)
+    shorter = [] if way == "wheel" else ["--cycle=us06", "--set=training.drives=4", "--set=fitted=false"]
+    call(shutil.which("socfmu", path=scripts), "run", *shorter, cwd=tmp_path)
     assert {"report.html", "metrics.csv", "elm.fmu"} <= {
         path.name for path in (tmp_path / "results").iterdir()
     }
