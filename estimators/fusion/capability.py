@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.documents import Floats
 from .cell_state import CellState, all_terms, fade_of, voltage_at
-from .map import HYSTERESIS, LAG_100_S, REST_C_RATE, SOFT_LOAD, Isotherm, VoltageMap
+from .map import HYSTERESIS, LAG_100_S, LOAD_TERMS, REST_C_RATE, SOFT_LOAD, Isotherm, VoltageMap
 from .polarisation import RELAXED, Polarisation, loaded, retention
 
 #: The recent load is a mean over this much driving. At the start, that of training counts for `USUAL_S`.
@@ -70,6 +70,11 @@ def _curves(cell: VoltageMap, now: CellState) -> Isotherm:
     return cell.isotherm(min(now.temperature_c, float(cell.ranges[1, 2])))
 
 
+def _cold_margin(curves: Isotherm) -> float:
+    """Return the factor on the overpotential of a cell that is colder than in training."""
+    return math.exp(POWER_MARGIN_PER_K * max(-curves.beyond_k, 0.0))
+
+
 def _mean_and_variance(usage: Usage) -> tuple[float, float]:
     mean_load = max(usage.load, REST_C_RATE)
     return mean_load, max(usage.squared_load - mean_load**2, 0.0)
@@ -91,6 +96,7 @@ def usable_charge(cell: VoltageMap, now: CellState, usage: Usage, min_v: float) 
     mean_load, variance = _mean_and_variance(usage)
     curves, soc = _curves(cell, now), min(max(now.soc - now.soc_std, 0.0), 1.0)
     terms = _swing_terms(cell, mean_load, CUT_OFF_STDS * math.sqrt(variance), fade_of(cell, now.soh))
+    terms[:LOAD_TERMS] *= _cold_margin(curves)
 
     def room_v(at: float) -> float:
         return float(voltage_at(curves, at, terms, now.resistance_factor)[0]) - min_v
@@ -119,8 +125,10 @@ def mean_voltage(cell: VoltageMap, now: CellState, usage: Usage, charge: float) 
     # Charge flows mostly in a drive's peaks, and what braking gives back meets the resistance twice more.
     peak = min(variance / mean_load, MAX_PEAK * mean_load)
     terms = _swing_terms(cell, mean_load, peak, fade_of(cell, now.soh))
+    curves = _curves(cell, now)
+    terms[:LOAD_TERMS] *= _cold_margin(curves)
     socs = min(now.soc - now.soc_std, 1.0) - GAUSS_PLACES * charge / now.soh
-    return float(GAUSS_WEIGHTS @ voltage_at(_curves(cell, now), socs, terms, now.resistance_factor)[0])
+    return float(GAUSS_WEIGHTS @ voltage_at(curves, socs, terms, now.resistance_factor)[0])
 
 
 def certified_energy(cell: VoltageMap, soh: float, resistance_factor: float) -> float:
@@ -159,7 +167,6 @@ def pulse_of(cell: VoltageMap, now: CellState, horizon_s: float, sign: float) ->
     # A wide band on a flat voltage does not reach the ends, where the voltage would show it.
     room = now.soc if sign > 0.0 else 1.0 - now.soc
     shift = min(2.0 * now.soc_std, max(ROOM_SHARE * room, STEEP_END_SOC))
-    colder = math.exp(POWER_MARGIN_PER_K * max(-curves.beyond_k, 0.0))
     return Pulse(
         curves,
         now,
@@ -169,7 +176,7 @@ def pulse_of(cell: VoltageMap, now: CellState, horizon_s: float, sign: float) ->
         soc=min(max(now.soc - sign * shift, 0.0), 1.0),
         soc_per_load=horizon_s / 3600.0 / now.soh,
         seen_load=max(sign * float(cell.ranges[int(sign > 0.0), 0]), cell.usual_load),
-        margin=(1.0 + POWER_MARGIN + cell.relative_error) * colder,
+        margin=(1.0 + POWER_MARGIN + cell.relative_error) * _cold_margin(curves),
         steepening=steepening(cell),
     )
 

@@ -35,6 +35,21 @@ INLINE isotherm curves_of(const cell_state *now)
     return isotherm_at(minimum(now->temperature_c, map_ranges[HIGH][TEMPERATURE]));
 }
 
+/* The factor on the overpotential of a cell that is colder than in training. */
+STAGE real cold_margin(const isotherm *curves)
+{
+    return (curves->beyond_k < 0) ? exponential(-POWER_MARGIN_PER_K * curves->beyond_k) : 1;
+}
+
+/* The map at a cell's temperature, with that factor. */
+INLINE isotherm cautious_curves_of(const cell_state *now)
+{
+    isotherm curves = curves_of(now);
+
+    curves.scale *= cold_margin(&curves);
+    return curves;
+}
+
 INLINE real mean_load_of(const usage *recent) { return maximum(recent->load, REST_C_RATE); }
 
 INLINE real load_variance_of(const usage *recent)
@@ -69,7 +84,7 @@ NOT_INLINED real voltage_of(const isotherm *curves, const cell_state *now, real 
 /* The charge until the voltage under the recent load is min_v, over the nominal capacity. */
 NOT_INLINED real usable_charge(const cell_state *now, const usage *recent, real min_v)
 {
-    const isotherm curves = curves_of(now);
+    const isotherm curves = cautious_curves_of(now);
     const real soc = clamp(now->soc - now->soc_std, 0, 1);
     real terms[TERMS];
     real low = 0;
@@ -110,7 +125,7 @@ NOT_INLINED real usable_charge(const cell_state *now, const usage *recent, real 
 /* The mean voltage in V while the recent load takes `charge` times the nominal capacity. */
 NOT_INLINED real mean_voltage(const cell_state *now, const usage *recent, real charge)
 {
-    const isotherm curves = curves_of(now);
+    const isotherm curves = cautious_curves_of(now);
     const real mean_load = mean_load_of(recent);
     const real soc = minimum(now->soc - now->soc_std, 1);
     real terms[TERMS];
@@ -163,8 +178,7 @@ NOT_INLINED void begin_pulse(pulse *out, const cell_state *now, real horizon_s, 
     out->soc = clamp(now->soc - (sign * shift), 0, 1);
     out->soc_per_load = horizon_s / 3600 / now->soh;
     out->seen_load = maximum(sign * map_ranges[(sign > 0) ? HIGH : LOW][CURRENT], map_usual_load);
-    out->margin = (1 + POWER_MARGIN + map_relative_error) *
-                  exponential(POWER_MARGIN_PER_K * maximum(-out->curves.beyond_k, 0));
+    out->margin = (1 + POWER_MARGIN + map_relative_error) * cold_margin(&out->curves);
 }
 
 /* The voltage in V at the end of the pulse, if its C-rate has the size `load`. */

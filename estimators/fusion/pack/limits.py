@@ -59,7 +59,9 @@ def load_and_power(
         if allowed < load * pack.capacity_ah:
             load, is_mean_voltage = allowed / pack.capacity_ah, False
     if not is_mean_voltage:
-        voltage_v = pulse_voltage(pulse_of(cell, now, horizon_s, sign), load)
+        # For the power of a given current, the safe side is a low voltage: in a charge, less overpotential.
+        pulse = pulse_of(cell, now, horizon_s, sign)
+        voltage_v = pulse_voltage(pulse if sign > 0.0 else pulse._replace(margin=1.0 / pulse.margin), load)
     if now.fault or pack.fault:
         load *= FAULT_SHARE
     return load, load * voltage_v
