@@ -183,9 +183,16 @@ def _names(*names: str) -> pd.Index:
     return pd.Index(names)
 
 
+@lru_cache(maxsize=8)
+def _no_rows(*names: str) -> pd.DataFrame:
+    return pd.DataFrame(np.empty((0, len(names))), columns=_names(*names))
+
+
 def as_table(log: Mapping[str, np.ndarray], copy: bool = True) -> pd.DataFrame:
     """Return the columns of a `log` as a table. With no `copy`, a long one shares their memory."""
     columns = list(log.values())
+    if columns and not len(columns[0]) and all(one.dtype == float for one in columns):
+        return _no_rows(*log).copy(deep=False)
     # One block is made in a tenth of the time.
     if columns and len(columns[0]) <= _MAX_ROWS_TO_COPY and all(one.dtype == float for one in columns):
         return pd.DataFrame(np.array(columns).T, columns=_names(*log).copy(), copy=False)

@@ -142,7 +142,9 @@ def _changed(vehicle: Vehicle, changes: Mapping[str, Any], source: object, folde
             f"{key}: has no effect on a car with coast_down. Change that instead." for key in sorted(unused)
         ]
     try:
-        keys = _Keys.model_validate(data)
+        # A cell that is one already is not checked again, which would take longer than all the rest.
+        checked = {"cell": data.pop("cell")} if isinstance(data["cell"], Cell) else {}
+        keys = _Keys.model_validate(data).model_copy(update=checked)
     except ValidationError as error:
         raise refusal(source, [*lines, *problems(_Keys, error)]) from None
     lines += [

@@ -1,6 +1,7 @@
 """The steps of one leg: what each asks of the car, and how long it is."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -41,6 +42,10 @@ def count_steps(cycle: Cycle, step_s: float, grid_s: float | None) -> int:
     return sum(steps for leg in timed for steps, _ in _stretches(leg, step_s, grid_s, 0.0))
 
 
+# A sweep drives the same cycle again and again.
+_demand = lru_cache(maxsize=8)(Drive.demand)
+
+
 def orders(
     leg: Drive | Parked, step_s: float, grid_s: float | None, start_s: float, own_load_w: float, size: int
 ) -> Iterator[Floats]:
@@ -50,6 +55,6 @@ def orders(
             block = np.zeros((min(size, count - done), ORDER_SIZE))
             block[:, TICKS] = length
             if isinstance(leg, Drive):
-                block[:, TARGET], block[:, GRADE], load_w = leg.demand(step_s, done, len(block))
+                block[:, TARGET], block[:, GRADE], load_w = _demand(leg, step_s, done, len(block))
                 block[:, AUXILIARY] = load_w + own_load_w
             yield block
