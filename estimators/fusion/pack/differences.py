@@ -25,7 +25,7 @@ from ..map import LOAD_TERMS, Isotherm
 BALANCE, FADE, RESISTANCE, CHANNEL = range(4)
 #: The spread of x among cells. The last is in V. For the extremes, the resistance also holds the bus bars'.
 CELL_STDS = np.array([0.05, 0.07, 0.05, 0.0007])
-EXTREME_STDS = np.array([0.05, 0.07, 0.25, 0.04])
+EXTREME_STDS = np.array([0.035, 0.07, 0.25, 0.04])
 #: x stays within these, where a cell still has a capacity and a resistance.
 LEAST_DIFFERENCE, GREATEST_DIFFERENCE = np.array([-1.0, -0.4, -0.5, -1.0]), np.array([1.0, 2.0, 10.0, 1.0])
 #: Q: the drift of the balance in an hour, and of the fade in a whole discharge.
@@ -34,7 +34,7 @@ BALANCE_DRIFT, FADE_DRIFT = 0.0015, 0.002
 #: R, for a reading every `READING_S`. The overpotential's share grows by `MAP_SHARE` of the map's own error.
 READING_S, CHANNEL_NOISE_V, OVERPOTENTIAL_SHARE, MAP_SHARE = 20.0, 0.0013, 0.008, 0.04
 #: The map's slope is off by this share.
-SLOPE_ERROR = 0.3
+SLOPE_ERROR = 0.2
 #: H is a secant over at least this much SOC, which does not mistake a ripple of the map for its slope.
 LEAST_REACH = 0.015
 #: An innovation counts for at most this many deviations. One beyond that doubles the variance of SOC.

@@ -56,8 +56,8 @@ def watched(leaks: Leaks, cells: Differences, soc: float, awake_s: float) -> Lea
     sunk = leaks.sunk + np.minimum(leaks.level - level, LEAK_SOC * (0.5 + leaks.waited_s / LONG_WAIT_S))
     sunk = np.maximum(sunk - SOUND_DRIFT * leaks.waited_s / 86400.0, 0.0)
     # Where a few cells rise, all the others seem to sink. Of several that leak, the lowest is named.
-    # The one that is named already stays so, unless it recovers or another is clearly lower.
+    # The one that is named already stays so, until it is back with the others or one is clearly lower.
     is_named = np.arange(1, len(sunk) + 1) == leaks.cell
-    leaking = np.flatnonzero(sunk > np.where(is_named, LEAK_SOC / 2.0, LEAK_SOC + sunk.mean()))
+    leaking = np.flatnonzero(np.where(is_named, level < -LEAK_SOC / 2.0, sunk > LEAK_SOC + sunk.mean()))
     rank = (soc_difference(cells.mean, soc) - np.where(is_named, LEAK_SOC, 0.0))[leaking]
     return Leaks(level, sunk, int(leaking[np.argmin(rank)]) + 1 if leaking.size else 0, 0.0, at)

@@ -37,10 +37,11 @@ RARE void check_for_leaks(leak_watch *self, const cell_difference *cells, real s
     }
     for (int k = 0; k < CELL_COUNT; k++) {
         const bool is_named = self->cell == (k + 1);
-        const real needed = is_named ? (PACK_LEAK_SOC / 2) : (PACK_LEAK_SOC + mean_sunk);
+        const bool leaks =
+            is_named ? (self->level[k] < (-PACK_LEAK_SOC / 2)) : (self->sunk[k] > (PACK_LEAK_SOC + mean_sunk));
         const real rank = soc_difference(cells[k].x, soc) - (is_named ? PACK_LEAK_SOC : 0);
 
-        if ((self->sunk[k] > needed) && (rank < least_rank)) {
+        if (leaks && (rank < least_rank)) {
             least_rank = rank;
             found = k + 1;
         }
