@@ -63,7 +63,7 @@ def test_on_a_cortex_m4_single_precision_follows_numpy_through_a_power_cycle(boa
     expected = replay(trained(name), short_log, outputs="soc", compiled=False).soc
     np.testing.assert_allclose(ran.soc, expected, rtol=0, atol=2e-4)
     assert 200 < np.median(ran.instructions) < 100_000
-    assert ran.instructions.max() < 200_000 or name == "fusion"
+    assert ran.instructions.max() < 200_000
     assert ran.instructions[short_log.asleep].min() < 200
 
 
