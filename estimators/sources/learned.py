@@ -12,6 +12,7 @@ from ..ecm.circuit import Circuit
 from ..ekf import Ekf
 from ..fusion import Fusion
 from ..fusion.cell_state import all_terms, voltage_at
+from ..fusion.hysteresis import Turning, with_hysteresis
 from ..fusion.map import HYSTERESIS, SLOW_ERROR, UNSEEN_ERROR
 from ..fusion.polarisation import RELAXED, loaded, retention
 from ..fusion.windows import windows_of
@@ -46,6 +47,7 @@ def voltage_rmse_v(fitted: Fusion, runs: Sequence[Run], sample_time_s: float) ->
     cell, errors_v = fitted.cell, []
     for run in runs:
         windows = windows_of(run, fitted.capacity_ah, sample_time_s, 0.0, min(float(cell.soc[-1]), 1.0))
+        windows = with_hysteresis(windows, Turning(cell.hysteresis_swing, cell.hysteresis_lag))
         degrees = np.round(2.0 * windows.temperature_c) / 2.0
         for temperature_c in np.unique(degrees).tolist():
             rows = degrees == temperature_c
