@@ -103,6 +103,7 @@ def read_text(path: StrPath, kind: str, limit_bytes: int) -> str:
     path = Path(path)
     with opening(path, kind), path.open("rb") as file:
         # A pipe has no size, so the read is bounded as well.
-        if path.stat().st_size > limit_bytes or len(data := file.read(limit_bytes + 1)) > limit_bytes:
+        size = path.stat().st_size if path.is_file() else 0
+        if size > limit_bytes or len(data := file.read((size or limit_bytes) + 1)) > limit_bytes:
             raise InputError(f"{path} is larger than {limit_bytes / 1e6:g} MB, the limit for a {kind}.")
     return as_utf8(data, path)[0].decode()

@@ -109,7 +109,8 @@ def _under_row(path: Path, row: int, files: ExitStack) -> Table:
 
 def _without_margin(table: Table) -> tuple[Table, list[str]]:
     """Return a grid less the columns on its left that are blank or hold only a label, and those labels."""
-    margin, labels = 0, []
+    margin = 0
+    labels: list[str] = []
     while not any(
         is_data([str(cell)]) for cell in (table.names[margin + 1], *_cells(table, [margin])[margin])
     ):

@@ -64,7 +64,7 @@ class OptionalSignals:
     def _probes(self, signal: Signal, matches: list[Match]) -> list[Match]:
         """Return the columns to try for the temperature, with the one that the evidence favours first."""
         with muted():
-            probes = []
+            probes: list[Column] = []
             for match in (
                 matches if len(matches) > 1 and {"time_s", "current_a"} <= self.columns.keys() else ()
             ):

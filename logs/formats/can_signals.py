@@ -165,7 +165,7 @@ class _Decoder:
             last, shift, restarts = (
                 time[-1],
                 shifts[-1],
-                restarts + np.count_nonzero(is_restart & ~is_midnight),
+                restarts + int(np.count_nonzero(is_restart & ~is_midnight)),
             )
             seconds = np.full(len(is_known), np.nan)
             seconds[is_known] = (time + shifts).round(6)
@@ -183,13 +183,13 @@ class _Decoder:
         readings = defaultdict(list)
         with task(f"Decoding {Path(self.file.name).name}"):
             for frames, seconds in self._timed():
-                garbled += frames.garbled + np.count_nonzero((frames.ids < 0) | np.isnan(seconds))
+                garbled += frames.garbled + int(np.count_nonzero((frames.ids < 0) | np.isnan(seconds)))
                 for sender, rows in self._streams(frames):
                     self.senders[sender] = None
                     if wanted := [signal for signal in sender.message.signals if signal in signals]:
                         payloads, time = _whole(sender.message, frames.payloads(rows)), seconds[rows]
-                        garbled += np.count_nonzero(payloads[1] < 0)
-                        whole += np.count_nonzero(payloads[1] >= 0)
+                        garbled += int(np.count_nonzero(payloads[1] < 0))
+                        whole += int(np.count_nonzero(payloads[1] >= 0))
                         for signal in wanted:
                             values, is_there = decoded(sender.message, signal, payloads)
                             readings[sender, signal].append((time[is_there], values))
