@@ -15,7 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from tracks import CONDITIONS, TRACKS, Track, files
+from tracks import COMPARED, CONDITIONS, TRACKS, Track, files
 
 from socfmu.core.errors import InputError
 from socfmu.core.progress import notices
@@ -76,7 +76,7 @@ def fusion_table(results: Results) -> str:
 def estimators_table(results: Results) -> str:
     """Return each estimator's mean error, with the least of each track in bold."""
     rows = []
-    for track in TRACKS:
+    for track in COMPARED:
         means = [results.get((track, estimator), {}).get("mean") for estimator in ESTIMATORS]
         least = min((mean for mean in means if mean is not None), default=None)
         texts = (
@@ -93,9 +93,9 @@ def draw(results: Results, path: Path) -> None:
     figure = Figure(figsize=(7.5, 3.8), layout="constrained")
     axes = figure.subplots()
     for estimator, marker in zip(ESTIMATORS, "sv^<>DPo", strict=True):
-        means = [results[track, estimator].get("mean", float("nan")) for track in TRACKS]
+        means = [results[track, estimator].get("mean", float("nan")) for track in COMPARED]
         look = {"color": "black", "markersize": 9} if estimator == "fusion" else {"alpha": 0.7}
-        axes.semilogx(means, list(TRACKS), marker, label=estimator, **look)
+        axes.semilogx(means, COMPARED, marker, label=estimator, **look)
     ticks = [0.5, 1, 2, 5, 10, 20]
     axes.set_xticks(ticks, labels=map(str, ticks))
     axes.set_xlabel("Mean RMSE over the seven conditions, points of SOC")
@@ -123,7 +123,11 @@ def main() -> None:
     ):
         folder = given.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        kept = {(track, one): folder / f"{track}.{one}.json" for one in ESTIMATORS for track in TRACKS}
+        kept = {
+            (track, one): folder / f"{track}.{one}.json"
+            for one in ESTIMATORS
+            for track in (TRACKS if one == "fusion" else COMPARED)
+        }
         pending = {
             (track, one): pool.submit(measure, one, TRACKS[track])
             for (track, one), file in kept.items()

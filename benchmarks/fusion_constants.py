@@ -1,12 +1,12 @@
-"""Find `fusion`'s chosen constants again: on all tracks, and with each track left out in turn.
+"""Search for `fusion`'s chosen constants: on all cells, and with each group of tracks left out in turn.
 
-Each search starts from the constants rounded to a power of ten, and moves one at a time while that lowers
-the loss. The table gives each track's mean error, in points, with the shipped constants, with those found on
-all tracks, and with those found without it. It needs SOCFMU_DATA, and takes about ten minutes.
+The cells are the measured tracks and the simulated ones of population.py. Each search starts from the
+constants rounded to a power of ten, and moves one at a time while that lowers the loss. The table gives each
+track's mean error, in points, and its coverage. It needs SOCFMU_DATA, and takes about a quarter of an hour.
 """
 
-import argparse
 import ctypes
+import functools
 import math
 import re
 import sys
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from population import CellLogs, population
 from tracks import CONDITIONS, TRACKS, files
 
 from socfmu.core.libraries import load_library
@@ -27,12 +28,20 @@ from socfmu.scenarios.stress import trials
 
 SHIPPED = {name: getattr(constants, name) for name in constants.CHOSEN}
 #: The factors by which a constant is tried larger and smaller, in each round.
-STEPS = (2.5, 1.6, 1.25)
+STEPS = (2.2, 1.4)
 #: A move must gain this much, which keeps a constant that matters little at its round start.
-MIN_GAIN = 0.01
+MIN_GAIN = 0.05
 #: The search replays about this many samples of each track under each condition. The table replays all.
-SEARCH_SAMPLES = 70_000
-MIN_COVERAGE, MAX_WIDTH = 0.94, 1.8
+SEARCH_SAMPLES = 30_000
+MIN_COVERAGE, MAX_WIDTH = 0.94, 2.0
+#: The share of those samples, and of the loss, that a simulated cell has.
+SIMULATED_SHARE = 0.3
+#: Tracks of one cell are left out together. Each group has a nickel cell, and an LFP cell or a pack.
+GROUPS = (
+    ("lg_drives", "lg_lab", "nie_car1", "ae_lfp"),
+    ("calce_20r", "calce_one_log", "nasa_cells", "scut_bus10", "a123_26650"),
+    ("panasonic", "leaf_cell", "bmw_i3_pack", "plett_a123"),
+)
 Replays = dict[str, list[np.ndarray]]
 
 
@@ -47,7 +56,7 @@ class Score(NamedTuple):
     def loss(self) -> float:
         """The error counts by its ratio, and a band counts if it is too narrow or too wide."""
         too_narrow, too_wide = MIN_COVERAGE - self.coverage, self.soc_std / self.rmse - MAX_WIDTH
-        return math.log(self.rmse) + 8.0 * max(too_narrow, 0.0) + 1.5 * max(too_wide, 0.0)
+        return math.log(self.rmse) + 4.0 * max(too_narrow, 0.0) + 0.5 * max(too_wide, 0.0)
 
     def __str__(self) -> str:
         return f"{100 * self.rmse:.2f} ({100 * self.coverage:.0f} %)"
@@ -69,31 +78,33 @@ def samples_of(log: pd.DataFrame, cells_series: int) -> np.ndarray:
     run = resample(log, 1.0, cells_series)
     weight = np.gradient(np.cumsum(run.duration_s))
     signals = (run.duration_s, run.current_a, run.voltage_v, run.temperature_c)
-    return np.column_stack([*signals, run.soc.clip(0, 1), weight / weight.sum()]).astype(np.float32)
+    return np.column_stack([*signals, run.soc.clip(0, 1), weight]).astype(np.float32)
 
 
 class Bench:
-    """One track's model and its test logs under every condition."""
+    """One cell's model and its test logs under every condition. `share` is its weight in the loss."""
 
-    def __init__(self, name: str) -> None:
-        training, test, capacity_ah, cells = TRACKS[name]
-        model = train("fusion", files(training), capacity_ah, cells_series=cells, hold_back=False)
+    def __init__(self, cell: CellLogs, share: float) -> None:
+        cells, self.share = cell.cells_series, share
+        model = train("fusion", cell.training, cell.capacity_ah, cells_series=cells, hold_back=False)
         self.library = tunable_library(model)
-        logs = [pd.read_csv(path) for path in files(test)]
         self.whole: Replays = {}
-        for seed in range(math.ceil(12 / len(logs))):  # Few logs are drawn from more often.
-            for log in logs:
-                for trial in trials(log, capacity_ah, cells, seed, CONDITIONS):
+        for seed in range(math.ceil(12 * share / len(cell.test))):  # Few logs are drawn from more often.
+            for log in cell.test:
+                for trial in trials(log, cell.capacity_ah, cells, seed, CONDITIONS):
                     self.whole.setdefault(trial.condition, []).append(samples_of(trial.log, cells))
         self.thinned: Replays = {}
         for number, (condition, replays) in enumerate(self.whole.items()):
-            shuffled = [replays[k] for k in np.random.default_rng(number).permutation(len(replays))]
-            count = np.searchsorted(np.cumsum([len(rows) for rows in shuffled]), SEARCH_SAMPLES) + 1
+            order = np.random.default_rng(number).permutation(len(replays))
+            shuffled = [replays[k][: round(share * SEARCH_SAMPLES)] for k in order]
+            count = np.searchsorted(np.cumsum([len(rows) for rows in shuffled]), share * SEARCH_SAMPLES) + 1
             self.thinned[condition] = shuffled[:count]
+        # The searches try many of the same values.
+        self.loss = functools.cache(lambda values: share * self.score(values, self.thinned).loss)
 
-    def score(self, values: dict[str, float], replays: Replays) -> Score:
-        """Return the track's score with some values of the constants."""
-        self.library.choose(np.array(list(values.values())).ctypes)
+    def score(self, values: tuple[float, ...], replays: Replays) -> Score:
+        """Return the cell's score with some values of the constants."""
+        self.library.choose(np.array(values).ctypes)
         means = []
         for of_condition in replays.values():
             figures = np.empty((len(of_condition), len(Score._fields)))
@@ -103,39 +114,48 @@ class Bench:
         return Score(*np.mean(means, axis=0))
 
 
-def search(benches: list[Bench]) -> dict[str, float]:
-    """Return the constants that suit some tracks."""
+def measured(name: str) -> CellLogs:
+    """Return a track's logs."""
+    training, test, capacity_ah, cells = TRACKS[name]
+    logs = ([pd.read_csv(path) for path in files(places)] for places in (training, test))
+    return CellLogs(name, *logs, capacity_ah, cells)
 
-    def loss(values: dict[str, float]) -> float:
-        return sum(bench.score(values, bench.thinned).loss for bench in benches)
 
-    best = {name: 10.0 ** round(math.log10(value)) for name, value in SHIPPED.items()}
-    least = loss(best)
+def search(benches: list[Bench]) -> tuple[float, ...]:
+    """Return the constants that suit some cells."""
+
+    def loss(values: tuple[float, ...]) -> float:
+        return sum(bench.loss(values) for bench in benches)
+
+    best = tuple(10.0 ** round(math.log10(value)) for value in SHIPPED.values())
     for step in STEPS:
-        for name in best:
-            before = least
+        for k in range(len(best)):
+            before = best
             for factor in (step, 1.0 / step):
-                while (found := loss(tried := {**best, name: best[name] * factor})) < least - MIN_GAIN:
-                    best, least = tried, found
-                if least < before:
+                while loss(tried := (*best[:k], best[k] * factor, *best[k + 1 :])) < loss(best) - MIN_GAIN:
+                    best = tried
+                if best != before:
                     break
     return best
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("left_out", nargs="*", default=list(TRACKS), help="tracks to leave out in turn")
-    left_out = parser.parse_args().left_out
     notices.disabled = True
-    benches = {name: Bench(name) for name in TRACKS}
-    on_all = search(list(benches.values()))
-    print("| Constant | Shipped | Found on all tracks |\n| --- | ---: | ---: |")
-    print(*(f"| {name} | {SHIPPED[name]:g} | {on_all[name]:.2g} |" for name in SHIPPED), sep="\n")
-    print("\n| Track | Shipped | Found on all | Found without it |\n| --- | ---: | ---: | ---: |", flush=True)
-    for name in left_out:
-        bench, without = benches[name], search([one for key, one in benches.items() if key != name])
-        scores = (bench.score(values, bench.whole) for values in (SHIPPED, on_all, without))
-        print(f"| `{name}` | {' | '.join(map(str, scores))} |", flush=True)
+    benches = {name: Bench(measured(name), 1.0) for name in TRACKS}
+    benches |= {cell.name: Bench(cell, SIMULATED_SHARE) for cell in population()}
+    shipped = tuple(SHIPPED.values())
+    print("| Cell | Shipped | Found without it |\n| --- | ---: | ---: |", flush=True)
+    for group in GROUPS:
+        without = search([bench for name, bench in benches.items() if name not in group])
+        for name in group:
+            scores = (benches[name].score(values, benches[name].whole) for values in (shipped, without))
+            print(f"| `{name}` | {' | '.join(map(str, scores))} |", flush=True)
+    for name, bench in benches.items():
+        if name not in TRACKS:
+            print(f"| `{name}` | {bench.score(shipped, bench.whole)} | |", flush=True)
+    print("\n| Constant | Shipped | Found on all cells |\n| --- | ---: | ---: |")
+    for (name, value), found in zip(SHIPPED.items(), search(list(benches.values())), strict=True):
+        print(f"| {name} | {value:g} | {found:.2g} |")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ DRAWN_CELLS = 8
 PYBAMM_CELLS = ("pybamm:Chen2020", "pybamm:Prada2013")
 
 
-class Simulated(NamedTuple):
+class CellLogs(NamedTuple):
     """The logs of one type of cell."""
 
     name: str
@@ -66,7 +66,7 @@ def _steady(*stages: tuple[float, float]) -> np.ndarray:
     return np.concatenate([[0.0], *(np.full(round(duration_s), c_rate) for c_rate, duration_s in stages)])
 
 
-def drawn(number: int) -> Simulated:
+def drawn(number: int) -> CellLogs:
     """Return the drawn cell of a number. The same number gives the same logs."""
     rng = np.random.default_rng(number)
     kind = ("nickel", "lfp", "sodium")[number % 3]
@@ -83,18 +83,18 @@ def drawn(number: int) -> Simulated:
     age = rng.uniform(0.05, 0.2) if number >= DRAWN_CELLS / 2 else 0.0
     other = cell.aged(1.0 - age + rng.normal(0.0, 0.005), (1.0 + 2.0 * age) * rng.uniform(0.95, 1.05))
     day = np.concatenate([_drive("wltc", 0.4, 0.75), charge, _drive("udds", 0.25, 0.3)])
-    return Simulated(f"{kind}_{number}", training, [_logged(other, day, one, rng) for one in (5.0, 25.0)])
+    return CellLogs(f"{kind}_{number}", training, [_logged(other, day, one, rng) for one in (5.0, 25.0)])
 
 
-def electrochemical(name: str) -> Simulated:
+def electrochemical(name: str) -> CellLogs:
     """Return the default car with one of PyBaMM's cells."""
     car = load_vehicle("default", {"cell": name})
     test = [simulate(load_cycle("wltc").repeated(3), car, initial_soc=0.95).log]
     capacity_ah = car.cell.capacity_ah * car.cells_parallel
-    return Simulated(name, training_drives(car, count=30), test, capacity_ah, car.cells_series)
+    return CellLogs(name, training_drives(car, count=30), test, capacity_ah, car.cells_series)
 
 
-def population() -> Iterator[Simulated]:
+def population() -> Iterator[CellLogs]:
     """Yield every cell."""
     yield from map(drawn, range(DRAWN_CELLS))
     yield from map(electrochemical, PYBAMM_CELLS)

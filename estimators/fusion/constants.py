@@ -16,7 +16,7 @@ MEDIUM_SOC = 0.0035
 #: Its lasting error: with the overpotential, with an unusual sustained load, and with what training could
 #: not see. It stays alike over `LASTING_SOC`.
 OVERPOTENTIAL_GAIN = 0.65
-SUSTAINED_GAIN = 2.4
+SUSTAINED_GAIN = 3.2
 UNSEEN_GAIN = 0.2
 LASTING_SOC = 0.08
 #: For each unit of novelty, the map's error as a share of the overpotential.
@@ -27,10 +27,12 @@ MIN_REACH = 0.012
 HOLD_SHARE = 0.26
 #: A start is less likely to be from rest as its load grows beyond this.
 RESTED_LOAD = 0.13
+#: How long a cell that starts from rest has been resting.
+PARKED_S = 2500.0
 #: Each filter starts this many times wider than its slice of SOC.
 SLICE_GAIN = 5.0
 #: `soc_std` over the filter's own deviation, and its floor for each unit of the map's relative error.
-STD_GAIN = 1.33
+STD_GAIN = 1.25
 MIN_STD_GAIN = 0.035
 
 #: The names of the constants above.
@@ -51,8 +53,8 @@ FADE_BY_RESISTANCE, AGE_KEPT = 0.2, 0.9
 GIVEN_STD, FULL_STD = 0.02, 0.002
 
 # Process noise.
-#: The offset wanders over this time, and the fade and the resistance over this many discharges.
-OFFSET_S, FADE_SOC, RESISTANCE_SOC = 1e7, 3000.0, 100.0
+#: The offset and the resistance wander over these times, and the fade over this many discharges.
+OFFSET_S, RESISTANCE_S, FADE_SOC = 1e7, 1e6, 3000.0
 #: The spread of an unmeasured drain, in SOC a day.
 DRAIN_STD = 0.01
 
@@ -60,9 +62,9 @@ DRAIN_STD = 0.01
 #: The voltage's noise until it is learned, the rate of that learning for each sample, and the least error.
 NOISE_V, NOISE_RATE, MIN_ERROR_V = 0.0025, 0.02, 0.0003
 #: Student's t for the voltage.
-DEGREES_OF_FREEDOM = 12.0
+DEGREES_OF_FREEDOM = 7.0
 #: The spread of the time by which the voltage lags the current.
-SKEW_STD_S = 0.7
+SKEW_STD_S = 0.5
 #: The error of half the hysteresis, where training never saw a charge.
 HYSTERESIS_ERROR_V = 0.004
 #: This far beyond the ranges of training, in load, volts and kelvin, is one unit of novelty.

@@ -113,7 +113,7 @@ class Window:
         spans, by_time = np.zeros(STATES), self.elapsed_s / TIME_CONSTANTS_S
         spans[OFFSET] = self.elapsed_s / c.OFFSET_S
         spans[CAPACITY_FADE] = self.moved / c.FADE_SOC + relearned
-        spans[RESISTANCE] = self.moved / c.RESISTANCE_SOC + relearned
+        spans[RESISTANCE] = self.elapsed_s / c.RESISTANCE_S + relearned
         spans[HYSTERESIS_STATE] = turned / cell.hysteresis_swing
         spans[FAST] = by_time[LAG_100_S]
         spans[MEDIUM] = by_time[LAG_600_S] + self.moved / c.MEDIUM_SOC

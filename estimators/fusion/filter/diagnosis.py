@@ -154,7 +154,7 @@ class Diagnosis:
         """Take in the same sample. A new shift is looked for only if the cell's state is `known`."""
         test, near, left = self.shift, screen.near, _left_at(found, kept, LAG_100_S)
         step_v, expected_v = found.change_v - found.expected_v, abs(found.expected_v)
-        looking = (known or test.failed) and not self.response.failed
+        looking = (known or test.failed) and not self.response.failed and not near.near_empty
         test.level_v = left * test.level_v + step_v if looking else 0.0
         test.load_v = left * test.load_v + found.expected_v
         test.residual_v = found.residual_v + left * (test.residual_v - found.residual_v)
@@ -162,15 +162,16 @@ class Diagnosis:
         if abs(step_v) > max(abs(test.largest_v), expected_v / 2.0):
             test.largest_v = step_v
             test.stepped = CURRENT if abs(found.change_v) < c.ERROR_SHARE**2 * expected_v else VOLTAGE
-        if 2.0 * test.residual_v * test.shift_v < test.shift_v**2:  # Less than half of it is left.
+        # A shift is over once less than a third of it is left. Near empty, the map errs by as much.
+        if not near.near_empty and 3.0 * test.residual_v * test.shift_v < test.shift_v**2:
             test.failed = 0
         if test.failed == VOLTAGE and self._has_recovered(near, found.residual_v):
             test.failed = 0
         # The map errs with the overpotential, and more so between readings that are held.
         allowed = (c.ERROR_SHARE * (1.0 + min(found.held_s, 1.0))) ** 2 * (
-            test.load_v**2 + screen.good_drop_v**2
+            test.load_v**2 + (screen.good_drop_v / 2.0) ** 2
         )
-        allowed += c.MIN_SHIFT_V**2 + min(4.0 * near.error_v, 1.5 * c.MIN_SHIFT_V) ** 2
+        allowed += c.MIN_SHIFT_V**2 + min(4.0 * near.error_v, c.MIN_SHIFT_V) ** 2
         # A cell's own voltage also moves far from the map's, but never in one step.
         shows = allowed < test.level_v**2 < 2.0 * test.largest_v * test.level_v
         test.samples = test.samples + 1 if shows else 0
@@ -204,6 +205,10 @@ class Diagnosis:
             self._vote(CURRENT)
         elif variance < min(quiet, c.ERROR_SHARE**2 * expected):
             self._vote(VOLTAGE)
+        elif expected < 2.0 * floor and gain > 2.0 * limit * (1.0 + doubt) and test.votes:
+            # The current stands still while the voltage swings: so plain a case counts twice.
+            self._vote(CURRENT)
+            self._vote(CURRENT)
         elif departure > limit * (1.0 + doubt):
             # A voltage whose gain has fallen has also made a step.
             self._vote(VOLTAGE if gain < 1.0 and VOLTAGE in (self.shift.failed, test.failed) else CURRENT)

@@ -162,6 +162,7 @@ def _map_errors(
         by_drop * drop_v**2
         + by_load * (lagged[:, LAG_600_S] - columns[:, USUAL_LOAD]) ** 2
         + (c.UNSEEN_GAIN * columns[:, UNSEEN_ERROR]) ** 2
+        + (c.ERROR_SHARE * columns[:, SLOW_ERROR]) ** 2
         + curves.extra_error_v**2
         + (c.HYSTERESIS_ERROR_V * cell.unseen_hysteresis * (1.0 - terms[:, HYSTERESIS])) ** 2
         + novel_v**2

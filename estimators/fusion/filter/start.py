@@ -10,7 +10,7 @@ import numpy as np
 
 from ....core.documents import Floats
 from .. import constants as c
-from ..map import LAG_4_S, LAG_3000_S, LOAD, REST_C_RATE, TIME_CONSTANTS_S, Isotherm
+from ..map import LAG_4_S, LAG_3000_S, LOAD, REST_C_RATE, Isotherm
 from ..polarisation import retention
 from .bank import Beliefs
 from .kalman import (
@@ -69,7 +69,7 @@ def _placed(first: _Search, origin: int, soc: Floats, variance: float | Floats) 
     # The load can have lasted only since the cell was full, or empty.
     room = np.maximum(first.full_soc - soc if side > 0.0 else soc, 0.0)
     earlier = load if origin == STEADY else side * cell.usual_load
-    parked_s = 0.0 if origin in (DRIVEN, STEADY) else TIME_CONSTANTS_S[LAG_3000_S]
+    parked_s = 0.0 if origin in (DRIVEN, STEADY) else c.PARKED_S
     history = earlier * (1.0 - retention(room * 3600.0 / abs(earlier))) * retention(parked_s)
     if origin != STEADY:
         history[:, LAG_3000_S] *= cell.slow_share
@@ -79,7 +79,7 @@ def _placed(first: _Search, origin: int, soc: Floats, variance: float | Floats) 
     variances[:, SOC] = variance
     mean[:, HYSTERESIS_STATE] = side * (1.0 - 2.0 * np.exp(-room / cell.hysteresis_swing))
     if origin == DRIVEN:
-        mean[:, EARLIER_LOAD] = (load - history[:, LAG_4_S]) / 2.0
+        mean[:, EARLIER_LOAD] = (load - history[:, LAG_4_S]) / 4.0
         variances[:, EARLIER_LOAD] = load**2 + (earlier / 2.0) ** 2
     covariance, ones = variances[:, :, None] * np.eye(STATES), np.ones(count)
     return Filters(mean, covariance, history, best, variances[:, SOC], ones, ones, np.full(count, origin))

@@ -182,7 +182,7 @@ def _review_fit(state: FilterState, seen: Observation) -> bool:
 
     state.candidate_s = min(state.candidate_s + elapsed_s, float(TIME_CONSTANTS_S[LAG_3000_S]))
     surprised = abs(closed.innovation_stds / closed.chance) > c.GATE_STDS
-    suspected = surprised or sensors.shift.samples or sensors.response.votes
+    suspected = surprised or abs(sensors.shift.level_v) > c.MIN_SHIFT_V or sensors.response.votes
     if not suspected and state.candidate_s >= min(c.LONG_WINDOW_S, state.age_s) / 2.0:
         state.trusted, state.candidate, state.candidate_s = state.candidate, state.bank.merged(), 0.0
     return (state.unchecked or abs(state.misfit_stds) > c.GATE_STDS) and seen.novelty < 1.0

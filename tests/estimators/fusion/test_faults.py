@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from socfmu.estimators import replay
+from socfmu.estimators import replay, train
 from socfmu.estimators.interface import Fault
+from socfmu.vehicle import Cycle, load_cell, load_cycle, load_vehicle, simulate, training_drives
 
 from .cells import LFP, NMC, assert_honest, cycled, discharge, drive, model_of, noisy, rms, spiked
 
@@ -168,3 +169,16 @@ def test_c_agrees_with_numpy_through_spikes_faults_and_fresh_starts(run, initial
     np.testing.assert_allclose(
         run(log, initial_soc=initial_soc)[outputs], expected[outputs], rtol=0, atol=1e-9
     )
+
+
+def test_part_charges_of_a_cell_with_a_slow_hysteresis_leave_its_health_alone():
+    cell = load_cell("lfp-hysteresis").model_copy(update={"hysteresis_soc": 0.15})
+    car, udds = load_vehicle("default", {"cell": cell}), load_cycle("udds")
+    pack = {"cells_series": car.cells_series, "cells_parallel": car.cells_parallel}
+    model = train("fusion", training_drives(car), car.cell.capacity_ah, hold_back=False, **pack)
+    night = Cycle.rest(40_000, asleep=True)
+    day = [udds, night, udds, Cycle.charge(power_w=7400, to_soc=0.7), night]
+    log = simulate(Cycle.chain(*day * 7), car, initial_soc=0.7).log
+    result = replay(model, log).assign(error=lambda found: found.soc - log.soc)
+    np.testing.assert_allclose(result.soh, 1.0, atol=0.03)
+    assert_honest(result[~log.asleep.astype(bool)], 0.02)

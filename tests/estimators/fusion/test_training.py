@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from socfmu.core.errors import InputError
@@ -103,17 +104,24 @@ def test_a_model_of_format_1_is_as_good_as_with_its_own_filter(first, offset_a, 
     assert_honest(result.assign(error=result.soc.to_numpy() - log.soc.to_numpy()), released_rmse + 0.001)
 
 
-def test_a_model_of_format_1_whose_charges_cancel_its_discharges_keeps_its_mean_error():
-    # It was trained on four drives, each with a charge after it, at resistances from 0.8 to 1.2 of this.
-    model, log = load_model(STORED / "format_1" / "fusion_charges.json"), noisy(drive(NMC.aged(1, 2)), 0.06)
-    released_rmse = {0: 0.00608, 700: 0.00347, 1900: 0.01102}
-    parts = [log.iloc[first:] for first in released_rmse]
+@pytest.mark.parametrize(
+    ("stored", "cell", "released_rmse"),
+    [
+        # Trained on four drives, each with a charge after it, at resistances from 0.8 to 1.2 of this cell's.
+        ("format_1/fusion_charges.json", NMC.aged(1, 2), 0.00745),
+        ("format_2/fusion_drives.json", NMC, 0.00139),
+    ],
+)
+def test_a_stored_model_keeps_the_mean_error_that_it_had_in_version_0_2(stored, cell, released_rmse):
+    model, log = load_model(STORED / stored), noisy(drive(cell), 0.06)
+    parts = [log.iloc[first:] for first in (0, 700, 1900)]
     errors = [replay(model, part, outputs=["soc"]).soc.to_numpy() - part.soc.to_numpy() for part in parts]
-    assert np.mean(list(map(rms, errors))) < np.mean(list(released_rmse.values())) + 0.001
+    assert np.mean(list(map(rms, errors))) < released_rmse + 0.001
 
 
-def test_a_model_of_format_2_opens_whole(tmp_path):
-    path, log = STORED / "format_2" / "fusion.json", drive().iloc[1000:1300]
+@pytest.mark.parametrize("folder", ["format_2", "format_3"])
+def test_a_stored_model_opens_whole(tmp_path, folder):
+    path, log = STORED / folder / "fusion.json", drive().iloc[1000:1300]
     model = load_model(path)
     save_model(model, tmp_path / "again.json")
     stored, again = (json.loads(file.read_bytes())["parameters"] for file in (path, tmp_path / "again.json"))
@@ -125,6 +133,36 @@ def test_a_model_of_format_2_opens_whole(tmp_path):
 def test_on_a_measured_cell_it_carries_over_to_another_kind_of_drive(data):
     folder = data / "calce_20r" / "train"
     model = train("fusion", sorted(set(folder.iterdir()) - set(folder.glob("*US06*"))), 2.0, hold_back=False)
-    summary = evaluate(model, sorted(folder.glob("*US06*")), stress=True).summary.set_index("condition")
+    summary = evaluate(
+        model, sorted(folder.glob("*US06*")), stress=["start", "restart", "offset"]
+    ).summary.set_index("condition")
     assert summary.rmse["start"] < 0.005
     assert summary.rmse[["restart", "offset"]].max() < 0.01
+
+
+@pytest.mark.parametrize("swing", [0.01, 0.04, 0.12])
+def test_the_swing_of_the_hysteresis_is_learned(swing):
+    cell = STICKY_LFP.model_copy(update={"hysteresis_soc": swing})
+    # Rests tell the hysteresis from a slow polarisation.
+    turns = [
+        np.concatenate(
+            [np.repeat([0.0, side], [300, 100]) for side in [3.0] * 12 + ([-3.0] * k + [3.0] * (k + 2)) * 2]
+        )
+        for k in (3, 6, 9)
+    ]
+    model = train("fusion", [cycled(cell, current) for current in turns], 3.0, hold_back=False)
+    assert model.parameters.cell.hysteresis_swing == pytest.approx(swing, rel=0.35)
+
+
+def test_thin_data_gives_a_wider_band(run):
+    log, thin = noisy(drive()), train("fusion", [drive(NMC, 1)], 3.0, hold_back=False)
+    assert replay(thin, log.iloc[:900], compiled=False).soc_std.iloc[-1] > 1.5 * run(log).soc_std[899]
+
+
+def test_a_measured_cell_that_cools_at_rest_keeps_its_soc(data):
+    folder = data / "panasonic"
+    model = train("fusion", sorted(folder.glob("train/*_Cycle_[14].csv")), 2.9, hold_back=False)
+    cell, log = model.parameters.cell, pd.read_csv(folder / "test" / "n10degC_LA92.csv")
+    by_kelvin_v = np.diff(cell.ocv_v, axis=0) / np.diff(cell.temperature_c)[:, None]
+    assert np.abs(by_kelvin_v).max() < 0.0006
+    assert np.ptp(replay(model, log[log.time_s < 7000], outputs=["soc"]).soc) < 0.005

@@ -94,7 +94,7 @@ STAGE real transition_of(const window *sums, real misfit_stds, transition *step)
 
     spans[OFFSET] = sums->elapsed_s / OFFSET_S;
     spans[CAPACITY_FADE] = (sums->moved / FADE_SOC) + relearned;
-    spans[RESISTANCE] = (sums->moved / RESISTANCE_SOC) + relearned;
+    spans[RESISTANCE] = (sums->elapsed_s / RESISTANCE_S) + relearned;
     spans[HYSTERESIS_STATE] = turned / map_hysteresis_swing;
     spans[FAST] = sums->elapsed_s / TIME_CONSTANTS_S[LAG_100_S];
     spans[MEDIUM] = (sums->elapsed_s / TIME_CONSTANTS_S[LAG_600_S]) + (sums->moved / MEDIUM_SOC);

@@ -58,10 +58,11 @@ RARE void roll_back(filter_state *state, int failed)
 /* The cell's voltage at the end of a sample of a constant load. */
 STAGE real voltage_under(const isotherm *curves, const cell_state *now, real load, real hours, const real *kept)
 {
-    const polarisation lags = loaded(&now->lags, load, kept);
+    polarisation lags;
     real terms[TERMS];
     real columns[COLUMNS];
 
+    lags = loaded(&now->lags, load, kept);
     all_terms(&lags, load, now->hysteresis, fade_of(now->soh), terms);
     return voltage_at(curves, now->soc - (load * hours / now->soh), terms, now->resistance_factor, columns);
 }

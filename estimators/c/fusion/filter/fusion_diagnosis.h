@@ -151,6 +151,9 @@ STAGE void judge_trial(diagnosis *d, const screen *s, real doubt, bool level)
         vote(d, FAULT_CURRENT);
     } else if (variance < minimum(quiet, square(ERROR_SHARE) * expected)) {
         vote(d, FAULT_VOLTAGE);
+    } else if ((expected < (2 * floor)) && (gain > (2 * limit * (1 + doubt))) && (test->votes > 0)) {
+        vote(d, FAULT_CURRENT);
+        vote(d, FAULT_CURRENT);
     } else if (departure > (limit * (1 + doubt))) {
         const bool voltage_fell = (d->shift.failed == FAULT_VOLTAGE) || (test->failed == FAULT_VOLTAGE);
 
@@ -259,7 +262,7 @@ INLINE void test_shift(diagnosis *d, const screen *s, const verdict *found, real
     shift_test *test = &d->shift;
     const real left = left_at(found, kept, LAG_100_S);
     const real step_v = found->change_v - found->expected_v;
-    const bool looking = (known || (test->failed != 0)) && (d->response.failed == 0);
+    const bool looking = (known || (test->failed != 0)) && (d->response.failed == 0) && !near->near_empty;
     real allowed;
 
     test->level_v = looking ? ((left * test->level_v) + step_v) : 0;
@@ -275,14 +278,15 @@ INLINE void test_shift(diagnosis *d, const screen *s, const verdict *found, real
             test->stepped = FAULT_CURRENT;
         }
     }
-    if ((2 * test->residual_v * test->shift_v) < square(test->shift_v)) {
+    if (!near->near_empty && ((3 * test->residual_v * test->shift_v) < square(test->shift_v))) {
         test->failed = 0;
     }
     if (test->failed == FAULT_VOLTAGE) {
         test->failed = has_recovered(&test->recovery, near, found->residual_v) ? 0 : FAULT_VOLTAGE;
     }
-    allowed = square(ERROR_SHARE * (1 + minimum(found->held_s, 1))) * (square(test->load_v) + square(s->good_drop_v));
-    allowed += square(MIN_SHIFT_V) + square(minimum(4 * near->error_v, REAL(1.5) * MIN_SHIFT_V));
+    allowed = square(ERROR_SHARE * (1 + minimum(found->held_s, 1))) *
+              (square(test->load_v) + square(s->good_drop_v / 2));
+    allowed += square(MIN_SHIFT_V) + square(minimum(4 * near->error_v, MIN_SHIFT_V));
     if ((square(test->level_v) > allowed) && ((2 * test->largest_v * test->level_v) > square(test->level_v))) {
         test->samples++;
         if (((real)test->samples * minimum(duration_s, 1)) >= TRIAL_SAMPLES) {

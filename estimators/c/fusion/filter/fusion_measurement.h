@@ -76,7 +76,7 @@ STAGE void add_map_errors(const observation *seen, const real *terms, const real
     h[LASTING] = square_root((by_drop * square(drop_v)) + (by_load * square(lagged[LAG_600_S] - columns[USUAL_LOAD])) +
                              square(UNSEEN_GAIN * columns[UNSEEN_ERROR]) + square(seen->curves.extra_error_v) +
                              square(HYSTERESIS_ERROR_V * map_unseen_hysteresis * (1 - terms[HYSTERESIS])) +
-                             square(novel_v) + square(MIN_ERROR_V));
+                             square(ERROR_SHARE * columns[SLOW_ERROR]) + square(novel_v) + square(MIN_ERROR_V));
     out->noise_variance += square(novel_v) + (square(columns[FAST_ERROR]) * (square(lagged[LAG_4_S]) + IDLE_ACTIVITY));
 }
 

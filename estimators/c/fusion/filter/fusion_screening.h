@@ -136,12 +136,13 @@ INLINE void pass_unseen(screen *s, real load, const real *kept, verdict *found)
 /* Judges a sample whose current and voltage both arrived. The lags keep `kept` over its duration. */
 INLINE void judge(screen *s, real load, real voltage_v, real duration_s, const real *kept, verdict *found)
 {
-    const polarisation lags = loaded(&s->lags, load, kept);
     const real step = absolute(load - s->last_load);
     const real swing = absolute(s->last_load - s->lags.load[LAG_100_S]);
     const real frozen_s = clamp(s->held_s - WINDOW_S, 0, TIME_CONSTANTS_S[LAG_20_S]);
+    polarisation lags;
     real drop_v;
 
+    lags = loaded(&s->lags, load, kept);
     load_terms(&lags, load, found->terms);
     drop_v = dot(s->near.gains_v, found->terms, LOAD_TERMS);
     found->load = load;

@@ -27,7 +27,7 @@ NOT_INLINED void place_filter(filter *f, const search *first, int origin, real s
     const real side = charged ? -1 : 1;
     const real room = maximum(charged ? soc : (top_soc() - soc), 0);
     const real earlier = (origin == STEADY) ? load : (side * map_usual_load);
-    const real parked_s = ((origin == DRIVEN) || (origin == STEADY)) ? 0 : TIME_CONSTANTS_S[LAG_3000_S];
+    const real parked_s = ((origin == DRIVEN) || (origin == STEADY)) ? 0 : PARKED_S;
     real unbuilt[LAGS];
     real left[LAGS];
 
@@ -55,7 +55,7 @@ NOT_INLINED void place_filter(filter *f, const search *first, int origin, real s
     f->soc_variance = variance;
     f->mean[HYSTERESIS_STATE] = side * (1 - (2 * exponential(-room / map_hysteresis_swing)));
     if (origin == DRIVEN) {
-        f->mean[EARLIER_LOAD] = (load - f->history[LAG_4_S]) / 2;
+        f->mean[EARLIER_LOAD] = (load - f->history[LAG_4_S]) / 4;
         f->covariance[AT(EARLIER_LOAD, EARLIER_LOAD)] = square(load) + square(earlier / 2);
     }
 }

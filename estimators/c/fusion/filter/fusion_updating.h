@@ -165,7 +165,8 @@ STAGE bool review_fit(filter_state *state)
     const real memory_s = maximum(minimum(state->settled_s, LONG_WINDOW_S), maximum(elapsed_s, FIRST_WINDOW_S));
     const real slow_share = minimum(elapsed_s / TIME_CONSTANTS_S[LAG_600_S], 1);
     const bool surprised = absolute(closed->innovation_stds / closed->chance) > GATE_STDS;
-    const bool suspected = surprised || (sensors->shift.samples > 0) || (sensors->response.votes > 0);
+    const bool shifted = absolute(sensors->shift.level_v) > MIN_SHIFT_V;
+    const bool suspected = surprised || shifted || (sensors->response.votes > 0);
     const bool missed = absolute(misfit) > ((GATE_STDS / 2) * (1 + absolute(closed->seen.terms[LOAD])));
     const bool mapped = closed->seen.novelty < 1;
 
