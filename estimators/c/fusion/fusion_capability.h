@@ -160,7 +160,8 @@ typedef struct {
 /* The terms after a load has lasted for the horizon, over which the lags keep `kept`. */
 NOT_INLINED void terms_after(const cell_state *now, real load, const real *kept, real *terms)
 {
-    const polarisation lags = loaded(&now->lags, load, kept);
+    polarisation lags;
+    lags = loaded(&now->lags, load, kept);
 
     all_terms(&lags, load, now->hysteresis, fade_of(now->soh), terms);
 }

@@ -30,7 +30,7 @@ EXTREME_STDS = np.array([0.035, 0.07, 0.25, 0.04])
 LEAST_DIFFERENCE, GREATEST_DIFFERENCE = np.array([-1.0, -0.4, -0.5, -1.0]), np.array([1.0, 2.0, 10.0, 1.0])
 #: Q: the drift of the balance in an hour, and of the fade in a whole discharge.
 #: The resistance drifts ten times as fast as the first, with the cell's temperature.
-BALANCE_DRIFT, FADE_DRIFT = 0.0015, 0.002
+BALANCE_DRIFT, FADE_DRIFT = 0.002, 0.002
 #: R, for a reading every `READING_S`. The overpotential's share grows by `MAP_SHARE` of the map's own error.
 READING_S, CHANNEL_NOISE_V, OVERPOTENTIAL_SHARE, MAP_SHARE = 20.0, 0.0013, 0.008, 0.04
 #: The map's slope is off by this share.

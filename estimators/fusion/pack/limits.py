@@ -59,9 +59,11 @@ def load_and_power(
         if allowed < load * pack.capacity_ah:
             load, is_mean_voltage = allowed / pack.capacity_ah, False
     if not is_mean_voltage:
-        # For the power of a given current, the safe side is a low voltage: in a charge, less overpotential.
+        # For the power of a given current, the safe side is a low voltage, also in a charge.
         pulse = pulse_of(cell, now, horizon_s, sign)
-        voltage_v = pulse_voltage(pulse if sign > 0.0 else pulse._replace(margin=1.0 / pulse.margin), load)
+        if sign < 0.0:
+            pulse = pulse._replace(soc=max(2.0 * now.soc - pulse.soc, 0.0), margin=1.0 / pulse.margin)
+        voltage_v = pulse_voltage(pulse, load)
     if now.fault or pack.fault:
         load *= FAULT_SHARE
     return load, load * voltage_v

@@ -155,7 +155,8 @@ class TestCurrentLimits:
     def test_the_table_bounds_the_current_and_the_power(self):
         found = self.at_rest()
         assert found.charge_current_limit == pytest.approx(2 * 3.0 * (1 - found.soc_max / 2))
-        assert found.charge_power_limit / found.charge_current_limit == pytest.approx(COUNT * 3.75, rel=0.03)
+        true_v = pack_log(np.full(11, -found.charge_current_limit / 2), 0.5).voltage_v.iloc[-1]
+        assert 0.9 * true_v < found.charge_power_limit / found.charge_current_limit < true_v
         assert found.discharge_current_limit < 2 * 500.0
 
     def test_the_coldest_cell_forbids_a_charge(self):

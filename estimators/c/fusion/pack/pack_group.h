@@ -43,7 +43,11 @@ RARE void begin_group(cell_group *self, bool each_cell, real soc, real mean_v)
 {
     clear_bytes(self, sizeof *self);
     self->each_cell = each_cell;
-    self->count = each_cell ? CELL_COUNT : EXTREME_COUNT;
+    if (each_cell) {
+        self->count = CELL_COUNT;
+    } else {
+        self->count = EXTREME_COUNT;
+    }
     self->mean_v = is_plausible(mean_v) ? mean_v : 0;
     self->round_soc = soc;
     self->period_s = PACK_READING_S;

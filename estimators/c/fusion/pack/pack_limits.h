@@ -99,7 +99,10 @@ NOT_INLINED pulse_end pack_limit(const pack_state *pack, const cell_state *now, 
 #endif
     if (!is_mean_voltage) {
         begin_pulse(&tried, now, horizon_s, sign);
-        tried.margin = (sign > 0) ? tried.margin : (1 / tried.margin);
+        if (sign < 0) {
+            tried.soc = maximum((2 * now->soc) - tried.soc, 0);
+            tried.margin = 1 / tried.margin;
+        }
         least.voltage_v = pulse_voltage(&tried, least.load);
     }
     if ((now->fault | pack->fault) != 0) {
