@@ -1,7 +1,7 @@
 """One WLTC of the vehicle beside the Rust core of FASTSim 2.1.5, in CPU time. See fastsim2.py.
 
-FASTSim 3, which is slower, is timed too, and its consumption is set beside ours. The C host needs Linux and gcc,
-and counts the time on the clock.
+FASTSim 3, which is slower, is timed too, and its consumption is set beside ours. The C host needs Linux
+and gcc, and counts the time on the clock.
 """
 
 import statistics
