@@ -81,9 +81,17 @@ class Window:
         self, terms: Floats, kept: Floats, voltage_v: float, duration_s: float, change_v: float
     ) -> None:
         """Add a sample whose voltage may be used."""
-        means = (terms, kept, voltage_v, self.charge, float(terms[LOAD]) ** 2)
-        added = (duration_s, 1.0, *(duration_s * one for one in means), change_v, 0.0)
-        self.sound = SoundSums._make(total + one for total, one in zip(self.sound, added, strict=True))
+        sound = self.sound
+        self.sound = sound._replace(
+            duration_s=sound.duration_s + duration_s,
+            samples=sound.samples + 1.0,
+            terms=sound.terms + duration_s * terms,
+            kept=sound.kept + duration_s * kept,
+            voltage_v=sound.voltage_v + duration_s * voltage_v,
+            charge=sound.charge + duration_s * self.charge,
+            squared_load=sound.squared_load + duration_s * float(terms[LOAD]) ** 2,
+            change_v=sound.change_v + change_v,
+        )
 
     def observation(
         self, cell: VoltageMap, temperature_c: float, noise_variance: float, soc_per_charge: float

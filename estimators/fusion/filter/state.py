@@ -92,7 +92,8 @@ class FilterState:
     def copied(self) -> Self:
         """Return a state that can be changed without changing this one."""
         state = copy.copy(self)
-        state.sums, state.screen, state.sensors = map(copy.copy, (self.sums, self.screen, self.sensors))  # type: ignore[assignment]
+        state.sums, state.screen = copy.copy(self.sums), copy.copy(self.screen)
+        state.sensors = copy.copy(self.sensors)
         state.sensors.response = copy.copy(self.sensors.response)
         state.sensors.shift = copy.copy(self.sensors.shift)
         return state
