@@ -12,6 +12,7 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
 from socfmu.estimators import ESTIMATORS, Sample, Status, load_model, replay, save_model
+from socfmu.estimators.interface import Fault
 from socfmu.fmu_src.ports import REFERENCES
 
 pytestmark = pytest.mark.parametrize("name", ESTIMATORS)
@@ -194,6 +195,7 @@ def test_pack_size_sign_and_capacity_scale_to_the_same_cell(built, host, short, 
     parameters = {"cells_series": 96, "cells_parallel": 4, "capacity": 6.0, "discharge_positive": False}
     pack = host(built(name, backend)).replay(pack_log, **parameters)
     of_pack = dict.fromkeys(("energy_remaining", "discharge_power_limit", "charge_power_limit"), 96 * 8)
+    of_pack |= dict.fromkeys(("discharge_current_limit", "charge_current_limit"), 8)
     factors = [{"current_offset": -8, "capacity_estimate": 2, **of_pack}.get(p, 1) for p in cell_host.outputs]
     np.testing.assert_allclose(pack / factors, cell, rtol=1e-8, atol=1e-8)
 
@@ -205,8 +207,12 @@ def test_flags_tell_what_was_wrong_with_the_inputs(built, host, short, name, bac
     last = instance.rows(short)[-1]
     for port in GOOD:
         for value in (math.nan, math.inf):
-            held, status, *_ = instance.step(1.0, **{**last, port: value})
-            assert held == soc and status == Status.INPUT_NOT_FINITE
+            shown, status, *_ = instance.step(1.0, **{**last, port: value})
+            assert status == Status.INPUT_NOT_FINITE
+            if "fault" in instance.variables:  # It goes on from the other sensors.
+                assert instance.get("fault") & Fault[port.upper()] and shown == pytest.approx(soc, abs=0.01)
+            else:
+                assert shown == soc
     assert not instance.step(1.0, **last)[1] & (Status.INPUT_NOT_FINITE | Status.OUTSIDE_TRAINING_RANGE)
     assert instance.step(1.0, **{**last, "temperature": -30.0})[1] & Status.OUTSIDE_TRAINING_RANGE
     assert instance.step(1.0, **{**last, "voltage": 0.0})[1] & Status.SAMPLE_REJECTED
