@@ -19,7 +19,8 @@ from socfmu.estimators.fusion.cell_state import voltage_at
 from socfmu.estimators.fusion.estimator import FusionState
 from socfmu.estimators.fusion.polarisation import retention
 from socfmu.estimators.fusion.stepping import cell_state
-from socfmu.vehicle import load_cell, load_vehicle, simulate, simulate_cell, training_drives
+from socfmu.estimators.pack import for_pack
+from socfmu.vehicle import current_limits, load_cell, load_vehicle, simulate, simulate_cell, training_drives
 
 Row = tuple[str, str]
 DAY_S = 86400.0
@@ -62,13 +63,14 @@ def car() -> Iterator[Row]:
 
 
 def power() -> Iterator[Row]:
-    cell = load_vehicle("default").cell
+    car = load_vehicle("default")
+    cell, model = car.cell, for_pack(car_model(), current_limits=current_limits(car, plugged_in=False))
     limits = {"cell_voltage_min_v": cell.min_voltage_v, "cell_voltage_max_v": cell.max_voltage_v}
     for ambient_c in (25.0, -20.0, 0.0, 40.0):
         ratios = []
         for soc in (0.2, 0.5, 0.8):
             log = simulate("udds", initial_soc=soc + 0.02, ambient_c=ambient_c, truth=True).log
-            found = replay(car_model(), log, outputs="all", **limits)
+            found = replay(model, log, outputs="all", **limits)
             for side in ("discharge", "charge"):
                 ratio = (found[f"{side}_power_limit"] / log[f"{side}_power_limit_w"]).iloc[60:]
                 ratios += [ratio.min(), ratio.median(), ratio.max()]
