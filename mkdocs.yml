@@ -77,6 +77,7 @@ nav:
       - How files are read: reading.md
       - SOC labels: labels.md
       - The FMU: fmu.md
+      - Failed sensors: failed-sensors.md
       - Scenarios: scenarios.md
       - The vehicle: vehicle.md
       - Cells: cells.md

@@ -7,6 +7,7 @@ from pathlib import Path
 import diagrams
 import numpy as np
 from diagrams import BLUE, INK, ORANGE
+from failed_sensor import failed_sensor
 from matplotlib.figure import Figure
 from uneven_pack import uneven_pack
 
@@ -66,6 +67,7 @@ PICTURES = {
     "circuit": diagrams.circuit,
     "motor-map": motor_map,
     "wake": wake,
+    "failed-sensor": failed_sensor,
     "uneven-pack": uneven_pack,
 }
 
