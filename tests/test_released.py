@@ -36,6 +36,8 @@ def python_names():
         module = importlib.import_module(f"socfmu.{package}")
         for name in module.__all__:
             thing = getattr(module, name)
+            if hasattr(thing, "model_rebuild"):
+                thing.model_rebuild()  # A pydantic model shows its fields as arguments only once it is built.
             yield f"{package}.{name}", arguments(thing)
             ours = [kind for kind in getattr(thing, "__mro__", ()) if kind.__module__.startswith("socfmu")]
             members = {
