@@ -44,7 +44,7 @@ def test_each_cell_gets_its_soc_and_health():
     assert last.filter(like="cell_soh[").to_numpy() / last.soh == pytest.approx(
         falls.mean() / falls, abs=0.01
     )
-    assert found.soc_min.equals(found.filter(like="cell_soc[").min(axis=1))
+    assert (found.soc_min - found.filter(like="cell_soc[").min(axis=1)).abs().max() < 1e-14
 
 
 @pytest.mark.parametrize("per_cell", [True, False])
