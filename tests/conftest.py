@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,6 +23,12 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+gc.set_threshold(20_000)
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from going through the imported modules again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
