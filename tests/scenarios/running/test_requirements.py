@@ -19,7 +19,7 @@ from socfmu.scenarios.commands.compare import compare
 from socfmu.vehicle import simulate
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
-SCHEMA = Path(__file__).parent / "files" / "junit-10.xsd"
+SCHEMA = Path(__file__).parent / "files" / "junit.xsd"
 NAMES = {"current": "I_batt", "voltage": "U_batt", "temperature": "T_cell", "soc": "SOC_pct"}
 STUCK = {"signal": "current", "kind": "stuck", "from_s": 120}
 GAIN = {"signal": "current", "kind": "gain", "value": 2, "from_s": 300}
