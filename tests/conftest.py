@@ -24,6 +24,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 gc.set_threshold(20_000)
+# The workers inherit this. Each has one core, so more threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_collection_finish():
