@@ -43,6 +43,7 @@ from .units import UNITS
 from .vendors import vendor_of
 
 _NO_OPTIONS = ReadOptions.model_construct()
+_MOST_LOOSE_COLUMNS = 64
 _MAX_CAPACITY_AH = 2000.0
 
 
@@ -281,7 +282,12 @@ def _signals(
     frame.attrs["name"] = name
     if start_s := reader.start_s or (isinstance(source, pd.DataFrame) and source.attrs.get("start_s")):
         frame.attrs["start_s"] = start_s
-    return frame, reading
+    return _joined(frame), reading
+
+
+def _joined(log: pd.DataFrame) -> pd.DataFrame:
+    """Return a wide log with its columns in one block. Otherwise pandas warns when a column is added."""
+    return log.copy() if log.shape[1] > _MOST_LOOSE_COLUMNS else log
 
 
 def read_described(
@@ -294,7 +300,7 @@ def read_described(
         columns = {name: (name, str(_our_scale(name))) for name in names if name in SIGNALS}
         if cells := list(filter(CELL_VOLTAGE.fullmatch, names)):
             columns[f"{cells[0]} to {cells[-1]}"] = (f"{cells[0]} to {cells[-1]}", "V")
-        return log, Reading("a clean log", columns)
+        return _joined(log), Reading("a clean log", columns)
     return _signals(source, REQUIRED, OPTIONAL, options, says_how)
 
 

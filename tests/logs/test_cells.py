@@ -135,3 +135,13 @@ def test_convert_keeps_the_cells_and_their_true_soc(pack, volts, bench_run, tmp_
 def test_one_column_that_lists_all_cells(pack, volts):
     lists = ["1:" + "_".join(map(str, row)) for row in volts]
     np.testing.assert_array_equal(cell_voltages(read_log(pack.assign(单体电池电压列表=lists))), volts)
+
+
+@pytest.mark.filterwarnings("error::pandas.errors.PerformanceWarning")
+@pytest.mark.parametrize("time", ["time_s", "Time (s)"])
+def test_a_column_is_added_to_a_large_packs_log_without_a_warning(bench_run, tmp_path, time):
+    own = {time: bench_run.t, "current_a": -bench_run.i, "voltage_v": 120 * bench_run.v}
+    cells = {f"cell_{k}_v": bench_run.v for k in range(1, 121)}
+    pd.DataFrame(own | cells).to_csv(tmp_path / "pack.csv", index=False)
+    log = read_log(tmp_path / "pack.csv").assign(extra=0.0)
+    assert (log.shape[1], log.attrs["name"]) == (124, "pack.csv")
