@@ -6,15 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...core.errors import InputError, unknown
+from ...core.errors import InputError
 from ...core.output import StrPath
 from ...core.progress import notices
-from ...estimators.variables.port import Port
 from ...vehicle import Vehicle, load_vehicle
 from .. import native
 from ..archive import check_fmu_path, choose_build, write_archive
 from ..description import Interface, model_description
 from ..identity import identify
+from ..options import with_starts
 from ..python_backend.contents import packed
 from ..rendering import render
 from .c_text import model_files
@@ -66,7 +66,7 @@ def export_vehicle(
     if starts and not is_native:
         raise InputError(f"Only the native back end takes a start value for {', '.join(starts)}.")
     if is_native:
-        ports = _with_starts(native_ports(vehicle), starts)
+        ports = with_starts(native_ports(vehicle), starts)
         # The model checks the ranges itself, so that a wrong value cannot be followed by a run without it.
         unchecked = [replace(port, valid=None) for port in ports]
         identity, files = native.contents(
@@ -105,12 +105,3 @@ def _obstacle(vehicle: Vehicle) -> str | None:
     if vehicle.coast_down and vehicle.coast_down.valid_to_m_s < vehicle.top_speed_m_s:
         return "the road load of its coast_down turns negative below its top speed"
     return None
-
-
-def _with_starts(ports: tuple[Port, ...], starts: Mapping[str, float]) -> tuple[Port, ...]:
-    parameters = {port.name: port for port in ports if port.causality == "parameter"}
-    for name, value in starts.items():
-        if name not in parameters:
-            raise unknown("parameter", name, parameters)
-        parameters[name].check(value)
-    return tuple(replace(port, start=float(starts.get(port.name, port.start))) for port in ports)
